@@ -1,0 +1,1 @@
+"""Recover a signal from blurred, averaged or noisy observations of it."""

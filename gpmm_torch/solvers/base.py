@@ -1,0 +1,141 @@
+"""What every solver is given, and what it gives back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..devices import chunks
+from ..kernels.assembly import Mixture, cross_covariance, variances
+from ..kernels.latent import Latent
+from ..windows import Windows
+from .cholesky import square_root
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+
+@dataclass(frozen=True)
+class System:
+    """The covariance of the observations, K_y, described rather than assembled.
+
+    Batch dimensions lead, and broadcast between the fields and against the residual. A factor
+    is computed once per entry of `batch_shape`, however many residuals share it.
+    """
+
+    windows: Windows
+    weights: Float[Tensor, "*batch #N M"]
+    latent: Latent
+    noise: Float[Tensor, "*batch #N"]
+    measurement_noise: Float[Tensor, "*batch"] | None = None
+    observed: Bool[Tensor, "*batch N"] | None = None  # None when nothing is missing
+
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(self.windows, self.weights)
+
+    @property
+    def measured(self) -> Latent:
+        """The covariance of the measurements f + ε."""
+        if self.measurement_noise is None:
+            return self.latent
+        return self.latent.plus_white(self.measurement_noise, self.windows.resolution)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = [self.mixture.batch_shape, self.measured.batch_shape, self.noise.shape[:-1]]
+        if self.observed is not None:
+            shapes.append(self.observed.shape[:-1])
+        return torch.broadcast_shapes(*shapes)
+
+
+class Likelihood(NamedTuple):
+    """A solver never raises for one bad signal of a batch: its `value` is NaN, for the caller to report."""
+
+    value: Float[Tensor, "*batch"]
+    jitter: Float[Tensor, "*batch"]  # added to the diagonal, as a share of it; zero when none was needed
+
+
+class Moments(NamedTuple):
+    mean: Float[Tensor, "*batch P"]
+    variance: Float[Tensor, "*batch P"]
+
+
+class Conditioned(ABC):
+    """The zero-mean latent signal given the residual y - μ_y, with K_y factorised once.
+
+    `solve` is all that a solver must supply. The rest follows from the paper's equations at a cost
+    of one solve per query point, and a solver overrides what its structure makes cheaper.
+    """
+
+    jitter: Float[Tensor, "*batch"]  # as in `Likelihood`, and NaN where the factorisation failed
+
+    def __init__(self, system: System, residual: Float[Tensor, "*batch N"]) -> None:
+        self.system = system
+        self.residual = residual
+
+    @abstractmethod
+    def solve(self, rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch N R"]:
+        """K_y⁻¹ rhs, for a right-hand side that is zero at the missing observations."""
+
+    def moments(self, x: Float[Tensor, "*batch P D"]) -> Moments:
+        """Mean and variance of f at the float64 points `x`."""
+        return self.mixture_moments(Mixture.at(x, self.residual.dtype))
+
+    def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
+        """Mean and variance of new mixtures of f, or of the measurements f + ε."""
+        latent = self.system.measured if measured else self.system.latent
+        row_size = self.system.windows.count * self.system.batch_shape.numel()
+        parts = [self._moments(latent, query[rows]) for rows in chunks(query.windows.count, row_size)]
+        mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
+        return Moments(mean, variance.expand_as(mean))
+
+    def covariance(self, x: Float[Tensor, "*batch P D"]) -> Float[Tensor, "*batch P P"]:
+        cross = self._cross(self.system.latent, Mixture.at(x, self.residual.dtype))
+        covariance = self.system.latent.pairs(x, x) - cross.mT @ self.solve(cross)
+        return (covariance + covariance.mT) / 2
+
+    def sample(
+        self, x: Float[Tensor, "*batch P D"], count: int, generator: torch.Generator | None
+    ) -> Float[Tensor, "count *batch P"]:
+        """Joint draws of f. `generator` is a CPU generator, so a seed means the same on every device."""
+        mean = self.moments(x).mean
+        root = square_root(self.covariance(x), self.system.latent.diagonal(x))
+        draws = torch.randn(*mean.shape, count, dtype=mean.dtype, generator=generator).to(mean.device)
+        return mean + (root @ draws).movedim(-1, 0)
+
+    def _moments(self, latent: Latent, query: Mixture) -> Moments:
+        cross = self._cross(latent, query)
+        gain = self.solve(cross)
+        mean = (self.residual.unsqueeze(-2) @ gain).squeeze(-2)
+        # The difference can round to just below zero where the data leave no doubt.
+        return Moments(mean, (variances(latent, query) - (cross * gain).sum(-2)).clamp_min(0))
+
+    def _cross(self, latent: Latent, query: Mixture) -> Float[Tensor, "*batch N P"]:
+        cross = cross_covariance(latent, self.system.mixture, query)
+        observed = self.system.observed
+        return cross if observed is None else cross * observed.unsqueeze(-1)
+
+
+class Solver(ABC):
+    """One way to factorise K_y. Residuals are y - μ_y, with zero at the missing observations."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def obstacle(self, system: System) -> str | None:
+        """Why this solver cannot solve `system` exactly, as a clause, or None if it can."""
+
+    @abstractmethod
+    def cost(self, system: System) -> float:
+        """Rough seconds for one likelihood and gradient of one signal on one CPU core; ranks the solvers."""
+
+    @abstractmethod
+    def log_likelihood(self, system: System, residual: Float[Tensor, "*batch N"]) -> Likelihood: ...
+
+    @abstractmethod
+    def condition(self, system: System, residual: Float[Tensor, "*batch N"]) -> Conditioned: ...
