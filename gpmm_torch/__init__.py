@@ -1,1 +1,53 @@
-"""Recover a signal from blurred, averaged or noisy observations of it."""
+"""Recover a signal, with error bars, from blurred, averaged or noisy observations of it.
+
+Names load on first use, so that the command line can answer `--help` without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import errors as errors
+    from .kernels.mixture import MixtureKernel as MixtureKernel
+    from .kernels.neural import NeuralNetworkKernel as NeuralNetworkKernel
+    from .model import GPMM as GPMM
+    from .posterior import Posterior as Posterior
+    from .prediction import Prediction as Prediction
+    from .weights import SoftmaxWeights as SoftmaxWeights
+    from .weights import SymmetricSoftmaxWeights as SymmetricSoftmaxWeights
+    from .windows import Windows as Windows
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Windows": "windows",
+    "SoftmaxWeights": "weights",
+    "SymmetricSoftmaxWeights": "weights",
+    "MixtureKernel": "kernels.mixture",
+    "NeuralNetworkKernel": "kernels.neural",
+    "GPMM": "model",
+    "Posterior": "posterior",
+    "Prediction": "prediction",
+    "fit": "training",
+    "FitReport": "training",
+    "RecoveryLayer": "layer",
+    "recover": "recovery",
+    "load": "recovery.storage",
+    "recover_image": "images",
+    "read_table": "tables",
+}
+_MODULES = ("analysis", "errors")
+
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..devices import chunks
-from ..kernels.assembly import Mixture, cross_covariance, variances
+from ..devices import chunks, recomputed, require_memory
+from ..kernels.assembly import Mixture, covariance, cross_covariance, variances
 from ..kernels.latent import Latent
+from ..kernels.terms import broadcast
 from ..windows import Windows
-from .cholesky import square_root
+from .cholesky import draw
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -50,7 +51,11 @@ class System:
         shapes = [self.mixture.batch_shape, self.measured.batch_shape, self.noise.shape[:-1]]
         if self.observed is not None:
             shapes.append(self.observed.shape[:-1])
-        return torch.broadcast_shapes(*shapes)
+        return broadcast(*shapes)
+
+    def in_dtype(self, dtype: torch.dtype) -> System:
+        """For a system whose tensors have just been cast."""
+        return replace(self, latent=replace(self.latent, dtype=dtype))
 
 
 class Likelihood(NamedTuple):
@@ -90,23 +95,33 @@ class Conditioned(ABC):
         """Mean and variance of new mixtures of f, or of the measurements f + ε."""
         latent = self.system.measured if measured else self.system.latent
         row_size = self.system.windows.count * self.system.batch_shape.numel()
-        parts = [self._moments(latent, query[rows]) for rows in chunks(query.windows.count, row_size)]
-        mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
+        slices = chunks(query.windows.count, row_size)
+        if len(slices) == 1:
+            mean, variance = self._moments(latent, query)
+        else:
+            parts = [recomputed(self._moments, latent, query[rows]) for rows in slices]
+            mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
         return Moments(mean, variance.expand_as(mean))
 
     def covariance(self, x: Float[Tensor, "*batch P D"]) -> Float[Tensor, "*batch P P"]:
-        cross = self._cross(self.system.latent, Mixture.at(x, self.residual.dtype))
-        covariance = self.system.latent.pairs(x, x) - cross.mT @ self.solve(cross)
-        return (covariance + covariance.mT) / 2
+        return self.mixture_covariance(Mixture.at(x, self.residual.dtype))
+
+    def mixture_covariance(self, query: Mixture, measured: bool = False) -> Float[Tensor, "*batch P P"]:
+        latent, count = self.system.measured if measured else self.system.latent, query.windows.count
+        size = 48 * self.system.batch_shape.numel() * count * (count + self.system.windows.count)
+        what = f"The joint covariance of {count:,} points"
+        require_memory(size, query.windows.device, what, "Ask for fewer points.")
+        joint = covariance(latent, query) - self._explained(self._cross(latent, query))
+        return (joint + joint.mT) / 2
 
     def sample(
         self, x: Float[Tensor, "*batch P D"], count: int, generator: torch.Generator | None
     ) -> Float[Tensor, "count *batch P"]:
         """Joint draws of f. `generator` is a CPU generator, so a seed means the same on every device."""
         mean = self.moments(x).mean
-        root = square_root(self.covariance(x), self.system.latent.diagonal(x))
-        draws = torch.randn(*mean.shape, count, dtype=mean.dtype, generator=generator).to(mean.device)
-        return mean + (root @ draws).movedim(-1, 0)
+        return mean + draw(
+            self.covariance(x), self.system.latent.diagonal(x), (count, *mean.shape), generator
+        )
 
     def _moments(self, latent: Latent, query: Mixture) -> Moments:
         cross = self._cross(latent, query)
@@ -114,6 +129,9 @@ class Conditioned(ABC):
         mean = (self.residual.unsqueeze(-2) @ gain).squeeze(-2)
         # The difference can round to just below zero where the data leave no doubt.
         return Moments(mean, (variances(latent, query) - (cross * gain).sum(-2)).clamp_min(0))
+
+    def _explained(self, cross: Float[Tensor, "*batch N P"]) -> Float[Tensor, "*batch P P"]:
+        return cross.mT @ self.solve(cross)
 
     def _cross(self, latent: Latent, query: Mixture) -> Float[Tensor, "*batch N P"]:
         cross = cross_covariance(latent, self.system.mixture, query)

@@ -1,0 +1,220 @@
+"""Covariances wᵀ K_f w' between mixtures, each by the cheapest route that the windows allow.
+
+| route   | needs                                     | kernel values      |
+|---------|-------------------------------------------|--------------------|
+| lattice | a stencil, and anchors on a lattice       | one column of lags |
+| stencil | shared offsets and weights, stationarity  | N²/2 times lags    |
+| sites   | few distinct locations, L                 | L²                 |
+| tiles   | nothing                                   | N²M²/2             |
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..devices import chunks, recomputed
+from ..windows import Windows, unexamined
+from .latent import Latent
+from .terms import broadcast
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+#: Rough seconds on one core, with the backward pass. They only rank routes and solvers.
+ENTRY_COST = 6e-9
+FLOP_COST = 2e-11
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """N weighted sums of a signal's values."""
+
+    windows: Windows
+    weights: Float[Tensor, "*batch #N M"]
+
+    @classmethod
+    def at(cls, x: Float[Tensor, "*batch P D"], dtype: torch.dtype) -> Mixture:
+        """The values at `x` themselves."""
+        return cls(unexamined(x.unsqueeze(-2)), torch.ones(1, 1, dtype=dtype, device=x.device))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(self.windows.batch_shape, self.weights.shape[:-2])
+
+    def __getitem__(self, rows: slice | Tensor) -> Mixture:
+        shared = self.weights.shape[-2] == 1
+        return Mixture(self.windows[rows], self.weights if shared else self.weights[..., rows, :])
+
+
+def has_stencil(latent: Latent, mixture: Mixture) -> bool:
+    """Whether the covariance of two observations depends only on the gap between their anchors."""
+    return latent.stationary and mixture.windows.offsets is not None and mixture.weights.shape[-2] == 1
+
+
+def stencil_covariance(
+    latent: Latent, mixture: Mixture, gaps: Float[Tensor, "*batch n D"]
+) -> Float[Tensor, "*batch n"]:
+    """The covariance of observations whose anchors are `gaps` apart.
+
+    It needs one kernel value for each distinct lag between offsets, 2M-1 of them when those are
+    evenly spaced, weighted by the autocorrelation of w.
+    """
+    lags = mixture.windows.lags
+    assert lags is not None
+    products = (mixture.weights.mT * mixture.weights).flatten(-2)
+    totals = products.new_zeros(*products.shape[:-1], len(lags.points))
+    totals = totals.index_add(-1, lags.index.flatten(), products)
+    values = latent.at((gaps.unsqueeze(-3) + lags.points.unsqueeze(-2)).flatten(-3, -2))
+    return (totals.unsqueeze(-2) @ values.unflatten(-1, (len(lags.points), -1))).squeeze(-2)
+
+
+def lattice_column(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch size"]:
+    """The covariance of observations 0, 1, 2, ... lattice steps apart."""
+    lattice = mixture.windows.lattice
+    assert lattice is not None
+    steps = torch.arange(lattice.size, dtype=torch.float64, device=mixture.windows.device)
+    return stencil_covariance(latent, mixture, lattice.step * steps.unsqueeze(-1))
+
+
+def covariance(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch N N"]:
+    """The covariance of a mixture with itself, in O(N²) memory."""
+    return min(_routes(latent, mixture), key=lambda route: route[0])[1](latent, mixture)
+
+
+def covariance_cost(latent: Latent, mixture: Mixture) -> float:
+    return min(cost for cost, _ in _routes(latent, mixture))
+
+
+def cross_covariance(latent: Latent, left: Mixture, right: Mixture) -> Float[Tensor, "*batch N P"]:
+    count, size = left.windows.count, left.windows.size
+    sites = left.windows.sites if count <= 4096 else None
+    if (
+        sites is not None
+        and len(sites.points) * (ENTRY_COST + 2 * count * FLOP_COST) < count * size * ENTRY_COST
+    ):
+        at_sites = Mixture.at(sites.points, left.weights.dtype)
+        return site_weights(left) @ _tiled(latent, at_sites, right, _pairwise, right.windows.size)
+    return _tiled(latent, left, right, _pairwise, size * right.windows.size)
+
+
+def variances(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch N"]:
+    """The diagonal of `covariance`."""
+    windows, weights = mixture.windows, mixture.weights
+    if windows.size == 1:
+        return latent.diagonal(windows.points[..., 0, :]) * weights[..., 0].square()
+    if has_stencil(latent, mixture):
+        return stencil_covariance(latent, mixture, torch.zeros_like(windows.anchors[..., :1, :])).expand(
+            *broadcast(latent.batch_shape, mixture.batch_shape), windows.count
+        )
+    batch = broadcast(latent.batch_shape, mixture.batch_shape)
+    parts = []
+    for rows in chunks(windows.count, batch.numel() * windows.size**2):
+        part = mixture[rows]
+        # The observations become the leading batch dimension, clear of the kernel's own.
+        points = part.windows.points.expand(*batch, -1, -1, -1).movedim(-3, 0)
+        gram = latent.pairs(points, points).movedim(0, -3)
+        parts.append(((gram * part.weights.unsqueeze(-2)).sum(-1) * part.weights).sum(-1))
+    return torch.cat(parts, -1)
+
+
+def site_weights(mixture: Mixture) -> Float[Tensor, "*batch N L"]:
+    """The matrix A of y = A f, with f taken at the distinct locations."""
+    sites = mixture.windows.sites
+    assert sites is not None
+    shape = (*mixture.weights.shape[:-2], *sites.index.shape)
+    matrix = mixture.weights.new_zeros(*shape[:-1], len(sites.points))
+    return matrix.scatter_add(-1, sites.index.expand(shape), mixture.weights.expand(shape))
+
+
+def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Latent, Mixture], Tensor]]]:
+    windows = mixture.windows
+    count, entry = windows.count, ENTRY_COST * max(1, len(latent.terms))
+    routes = [(entry * (count * windows.size) ** 2 / 2, _by_tiles)]
+    if has_stencil(latent, mixture) and (lags := windows.lags) is not None:
+        routes.append((entry * len(lags.points) * count**2 / 2, _by_stencil))
+        if (lattice := windows.lattice) is not None and lattice.size <= count**2 / 8 + count:
+            return [(entry * len(lags.points) * lattice.size + ENTRY_COST * count**2 / 4, _by_lattice)]
+    if (sites := windows.sites) is not None and (length := len(sites.points)) <= max(2048, 3 * count):
+        routes.append((entry * length**2 + 6 * FLOP_COST * count * length * (count + length), _by_sites))
+    return routes
+
+
+def _by_lattice(latent: Latent, mixture: Mixture) -> Tensor:
+    lattice = mixture.windows.lattice
+    assert lattice is not None
+    column = lattice_column(latent, mixture)
+    if lattice.even:
+        return toeplitz(column)
+    distances = (lattice.index.unsqueeze(-1) - lattice.index).abs_()
+    return column.gather(-1, distances.flatten().expand(*column.shape[:-1], -1)).unflatten(
+        -1, distances.shape
+    )
+
+
+def toeplitz(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N N"]:
+    return torch.cat([column[..., 1:].flip(-1), column], -1).unfold(-1, column.shape[-1], 1).flip(-2)
+
+
+def _by_stencil(latent: Latent, mixture: Mixture) -> Tensor:
+    lags = mixture.windows.lags
+    assert lags is not None
+    return _tiled(latent, mixture, mixture, _stencilwise, len(lags.points))
+
+
+def _by_sites(latent: Latent, mixture: Mixture) -> Tensor:
+    sites = mixture.windows.sites
+    assert sites is not None
+    matrix, at_sites = site_weights(mixture), Mixture.at(sites.points, mixture.weights.dtype)
+    return matrix @ _tiled(latent, at_sites, at_sites, _pairwise, 1) @ matrix.mT
+
+
+def _by_tiles(latent: Latent, mixture: Mixture) -> Tensor:
+    return _tiled(latent, mixture, mixture, _pairwise, mixture.windows.size**2)
+
+
+def _stencilwise(latent: Latent, left: Mixture, right: Mixture) -> Tensor:
+    gaps = left.windows.anchors.unsqueeze(-2) - right.windows.anchors.unsqueeze(-3)
+    return stencil_covariance(latent, left, gaps.flatten(-3, -2)).unflatten(-1, gaps.shape[-3:-1])
+
+
+def _pairwise(latent: Latent, left: Mixture, right: Mixture) -> Tensor:
+    values = latent.pairs(left.windows.points.flatten(-3, -2), right.windows.points.flatten(-3, -2))
+    if left.windows.size == right.windows.size == 1:
+        return values * (left.weights * right.weights.mT)
+    values = (left.weights.unsqueeze(-2) @ values.unflatten(-2, (-1, left.windows.size))).squeeze(-2)
+    return (
+        values.unflatten(-1, (right.windows.count, right.windows.size)) * right.weights.unsqueeze(-3)
+    ).sum(-1)
+
+
+def _tiled(
+    latent: Latent,
+    left: Mixture,
+    right: Mixture,
+    tile: Callable[[Latent, Mixture, Mixture], Tensor],
+    values_per_entry: int,
+) -> Tensor:
+    """A matrix from tiles that fit the cache, recomputed in the backward pass. If symmetric, from half."""
+    budget = 2**18 if left.windows.device.type == "cpu" else 2**25
+    batch = broadcast(latent.batch_shape, left.batch_shape, right.batch_shape).numel()
+    entries = max(64, budget // (values_per_entry * batch))
+    count, other_count = left.windows.count, right.windows.count
+    if count * other_count <= entries:
+        return tile(latent, left, right)
+    height = min(count, max(math.isqrt(entries), entries // other_count if left is not right else 1))
+    width = height if left is right else entries // height
+    rows = [left[start : start + height] for start in range(0, count, height)]
+    columns = [right[start : start + width] for start in range(0, other_count, width)]
+    tiles = [
+        [recomputed(tile, latent, row, column) for column in (columns[: i + 1] if left is right else columns)]
+        for i, row in enumerate(rows)
+    ]
+    if left is right:
+        tiles = [strip + [below[i].mT for below in tiles[i + 1 :]] for i, strip in enumerate(tiles)]
+    return torch.cat([torch.cat(strip, -1) for strip in tiles], -2)

@@ -1,0 +1,133 @@
+"""The prior covariance K_f as the solvers see it, read from a GPyTorch kernel."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from ..snapshot import Snapshot
+from .terms import Shape, Term, broadcast
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_MATERN: dict[float, Shape] = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
+# GPyTorch calls any kernel with a lengthscale stationary, and a subclass may compute anything.
+_STATIONARY = (
+    kernels.RBFKernel,
+    kernels.MaternKernel,
+    kernels.RQKernel,
+    kernels.PeriodicKernel,
+    kernels.CosineKernel,
+    kernels.ConstantKernel,
+    kernels.PiecewisePolynomialKernel,
+)
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A sum of `terms` and, for a kernel that is no such sum, the `kernel` itself.
+
+    Locations come in float64. A stationary covariance subtracts them before it rounds to `dtype`.
+    """
+
+    terms: tuple[Term, ...] = ()
+    kernel: Snapshot | None = None
+    stationary: bool = True
+    dtype: torch.dtype = torch.float64
+
+    @classmethod
+    def of(cls, kernel: kernels.Kernel, dtype: torch.dtype) -> Latent:
+        terms = _terms(kernel)
+        if terms is not None:
+            return cls(terms, None, True, dtype)
+        return cls((), Snapshot.of(kernel), _is_stationary(kernel), dtype)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        extra = () if self.kernel is None else self.kernel.module.batch_shape
+        return broadcast(extra, *(term.batch_shape for term in self.terms))  # type: ignore[arg-type]
+
+    def plus_white(self, variance: Tensor, resolution: float) -> Latent:
+        """With noise that is shared by the locations within `resolution` of each other."""
+        return replace(
+            self, terms=(*self.terms, Term("white", variance, variance.new_full((1,), resolution)))
+        )
+
+    def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
+        """A stationary covariance at the given differences of locations."""
+        values = self._terms_at(lags)
+        if self.kernel is not None:
+            # GPyTorch subtracts only for a diagonal. Elsewhere it expands the square, and loses digits.
+            values.append(self._kernel_diagonal(lags, torch.zeros_like(lags)))
+        return sum(values[1:], values[0])
+
+    def pairs(
+        self, x1: Float[Tensor, "*batch n D"], x2: Float[Tensor, "*batch m D"]
+    ) -> Float[Tensor, "*batch n m"]:
+        shape = (x1.shape[-2], x2.shape[-2])
+        if self.stationary or self.terms:
+            lags = (x1.unsqueeze(-2) - x2.unsqueeze(-3)).flatten(-3, -2)
+            if self.stationary:
+                return self.at(lags).unflatten(-1, shape)
+        assert self.kernel is not None
+        batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            values = self.kernel(*(x.to(self.dtype).expand(*batch, -1, -1) for x in (x1, x2))).to_dense()
+        return (
+            sum((term.unflatten(-1, shape) for term in self._terms_at(lags)), values)
+            if self.terms
+            else values
+        )
+
+    def diagonal(self, x: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
+        values = self._terms_at(torch.zeros_like(x))
+        if self.kernel is not None:
+            x = torch.zeros_like(x) if self.stationary else x
+            values.append(self._kernel_diagonal(x, x))
+        return sum(values[1:], values[0])
+
+    def _terms_at(self, lags: Tensor) -> list[Tensor]:
+        rounded = lags.to(self.dtype)
+        return [term.at(rounded) for term in self.terms]
+
+    def _kernel_diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
+        assert self.kernel is not None
+        # With the batch spelt out, GPyTorch cannot take a (B, N) diagonal with B == N for a matrix.
+        batch = broadcast(x1.shape[:-2], self.batch_shape)
+        return self.kernel(*(x.to(self.dtype).expand(*batch, -1, -1) for x in (x1, x2)), diag=True)
+
+
+def _terms(kernel: kernels.Kernel) -> tuple[Term, ...] | None:
+    """The kernel as a sum of terms, looking through scales, sums and products with a cosine."""
+    kind = type(kernel)
+    if kernel.active_dims is not None:
+        return None
+    if kind in (kernels.RBFKernel, kernels.MaternKernel):
+        lengthscale = kernel.lengthscale.squeeze(-2)
+        shape: Shape = "rbf" if kind is kernels.RBFKernel else _MATERN[kernel.nu]
+        return (Term(shape, lengthscale.new_ones(()), lengthscale),)
+    if kind is kernels.ScaleKernel and (inner := _terms(kernel.base_kernel)):
+        return tuple(replace(term, variance=term.variance * kernel.outputscale) for term in inner)
+    if kind is kernels.AdditiveKernel and all(parts := [_terms(part) for part in kernel.kernels]):
+        return tuple(term for part in parts for term in part or ())
+    if kind is kernels.ProductKernel and len(kernel.kernels) == 2:
+        envelope, wave = sorted(kernel.kernels, key=lambda part: type(part) is kernels.CosineKernel)
+        is_wave = type(wave) is kernels.CosineKernel and wave.active_dims is None
+        if is_wave and (inner := _terms(envelope)) and all(term.frequency is None for term in inner):
+            return tuple(replace(term, frequency=math.pi / wave.period_length[..., 0, 0]) for term in inner)
+    return None
+
+
+def _is_stationary(kernel: kernels.Kernel) -> bool:
+    if type(kernel) is kernels.ScaleKernel:
+        return _is_stationary(kernel.base_kernel)
+    if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel):
+        return all(_is_stationary(part) for part in kernel.kernels)
+    return type(kernel) in _STATIONARY

@@ -1,0 +1,99 @@
+"""The stationary kernels that we evaluate ourselves, from exact differences of locations."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+Shape = Literal["rbf", "matern12", "matern32", "matern52", "white"]
+
+#: Each shape is a function of u = rate * distance / lengthscale; for "rbf", of rate times its square.
+RATES = {"rbf": 0.5, "matern12": 1.0, "matern32": math.sqrt(3), "matern52": math.sqrt(5)}
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand of a kernel: variance * shape(|lag| / lengthscale) * cos(frequency * lag).
+
+    "white" is one within `lengthscale` of zero and nothing beyond: the measurement noise ε.
+    """
+
+    shape: Shape
+    variance: Float[Tensor, "*batch"]
+    lengthscale: Float[Tensor, "*batch #D"]
+    frequency: Float[Tensor, "*batch"] | None = None  # radians per unit
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        extra = () if self.frequency is None else self.frequency.shape
+        return broadcast(self.variance.shape, self.lengthscale.shape[:-1], extra)
+
+    def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
+        variance = self.variance.unsqueeze(-1)
+        if self.shape == "white":
+            return variance * (lags.abs() <= self.lengthscale.unsqueeze(-2)).all(-1)
+        power = 2 if self.shape == "rbf" else 1
+        rate = RATES[self.shape] / self.lengthscale**power
+        if self.lengthscale.shape[-1] > 1:
+            lags, rate = lags / self.lengthscale.unsqueeze(-2), torch.full_like(variance, RATES[self.shape])
+        values = _Profile.apply(_distance(lags, power), rate, variance, self.shape)
+        if self.frequency is None:
+            return values
+        return values * torch.cos(self.frequency.unsqueeze(-1) * _distance(lags, 1))
+
+
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    """`torch.broadcast_shapes`, without its overhead where the shapes already agree."""
+    distinct = {tuple(shape) for shape in shapes if len(shape)}
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(next(iter(distinct), ()))
+
+
+def _distance(lags: Tensor, power: int) -> Tensor:
+    if lags.shape[-1] == 1:
+        return lags.squeeze(-1).abs() if power == 1 else lags.squeeze(-1).square()
+    return torch.linalg.vector_norm(lags, dim=-1) if power == 1 else lags.square().sum(-1)
+
+
+class _Profile(torch.autograd.Function):
+    """variance * shape(rate * distance), in as few passes over the entries as torch allows."""
+
+    @staticmethod
+    def forward(ctx: Any, distance: Tensor, rate: Tensor, variance: Tensor, shape: str) -> Tensor:
+        # The tail is held at about 1e-87 of the peak (1e-15 in float32). Left to decay, it fills
+        # the Cholesky factor with subnormal numbers, which are several times slower.
+        exponent = (distance * -rate).clamp_min_(-200 if distance.dtype == torch.float64 else -35)
+        if shape in ("rbf", "matern12"):
+            decay = profile = exponent.exp_()
+        else:
+            decay = exponent.exp()
+            factor = (
+                exponent if shape == "matern32" else torch.addcmul(exponent, exponent, exponent, value=-1 / 3)
+            )
+            profile = torch.addcmul(decay, factor, decay, value=-1)
+        ctx.shape = shape
+        ctx.save_for_backward(distance, rate, variance, exponent, decay, profile)
+        return profile * variance
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        distance, rate, variance, exponent, decay, profile = ctx.saved_tensors
+        slope = grad * decay  # becomes grad * d shape / du, short of the constant `scale`
+        scale = {"matern32": 1.0, "matern52": 1 / 3}.get(ctx.shape, -1.0) * variance
+        by_variance = (slope if profile is decay else grad * profile).sum(-1, keepdim=True)
+        if ctx.shape == "matern32":
+            slope.mul_(exponent)
+        elif ctx.shape == "matern52":
+            slope.mul_(exponent).addcmul_(slope, exponent, value=-1)
+        by_distance = (
+            (slope * (scale * rate)).sum_to_size(distance.shape) if ctx.needs_input_grad[0] else None
+        )
+        by_rate = slope.mul_(distance).sum(-1, keepdim=True) * scale
+        return by_distance, by_rate.sum_to_size(rate.shape), by_variance.sum_to_size(variance.shape), None

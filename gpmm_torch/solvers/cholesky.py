@@ -1,0 +1,116 @@
+"""Cholesky factors with relative jitter, and the Gaussian density built on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+LOG_2PI = math.log(2 * math.pi)
+_LARGEST_JITTER = {torch.float64: 1e-6, torch.float32: 1e-2}
+
+
+class Factor(NamedTuple):
+    lower: Float[Tensor, "*batch N N"]
+    jitter: Float[Tensor, "*batch"]  # as a share of the diagonal; NaN where none was enough
+
+
+def smallest_jitter(count: int, dtype: torch.dtype) -> float:
+    """What rounding can take from the eigenvalues of `count` observations, as a share of the diagonal."""
+    return 8 * math.sqrt(count) * torch.finfo(dtype).eps
+
+
+def factorise(matrix: Float[Tensor, "*batch N N"], noise: Tensor | None = None) -> Factor:
+    """The Cholesky factor of `matrix`, with no more jitter than it needs.
+
+    Finding that out means looking at the result, which would stall a GPU in every training step. So
+    off the CPU, a caller that passes the `noise` already on the diagonal gets no second attempt:
+    noise below the level of rounding is topped up to that level beforehand.
+    """
+    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
+    level = smallest_jitter(matrix.shape[-1], matrix.dtype)
+    if noise is not None and matrix.device.type != "cpu":
+        jitter = (level - noise.detach() / diagonal).clamp_min(0).amax(-1)
+        lower, failed = _attempt(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
+        return Factor(lower, jitter.masked_fill(failed, torch.nan))
+    lower, failed = _attempt(matrix)
+    jitter = torch.zeros_like(diagonal[..., 0])
+    if not failed.any():
+        return Factor(lower, jitter)
+    while level <= _LARGEST_JITTER[matrix.dtype] and (retry := failed & diagonal.isfinite().all(-1)).any():
+        jitter = jitter.masked_fill(retry, level)
+        again = _attempt(matrix.detach()[retry] + torch.diag_embed(level * diagonal[retry]))[1]
+        failed, level = failed.masked_scatter(retry, again), 10 * level
+    lower, failed = _attempt(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
+    return Factor(lower, jitter.masked_fill(failed, torch.nan))
+
+
+def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    lower, info = torch.linalg.cholesky_ex(matrix)
+    pivots, diagonal = (m.detach().diagonal(dim1=-2, dim2=-1) for m in (lower, matrix))
+    # A singular matrix can pass by luck, with a pivot that is nothing but rounding error.
+    sound = pivots.square() > 4 * torch.finfo(matrix.dtype).eps * diagonal
+    return lower, (info != 0) | ~sound.all(-1)
+
+
+def log_determinant(lower: Float[Tensor, "*batch N N"]) -> Float[Tensor, "*batch"]:
+    return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def whiten(lower: Float[Tensor, "*batch N N"], rhs: Float[Tensor, "*batch N R"]) -> Tensor:
+    """L⁻¹ rhs."""
+    return shared(lambda b: torch.linalg.solve_triangular(lower, b, upper=False), lower.shape[:-2], rhs)
+
+
+def solve(lower: Float[Tensor, "*batch N N"], rhs: Float[Tensor, "*batch N R"]) -> Tensor:
+    """(L Lᵀ)⁻¹ rhs."""
+
+    def both_ways(columns: Tensor) -> Tensor:
+        white = torch.linalg.solve_triangular(lower, columns, upper=False)
+        return torch.linalg.solve_triangular(lower.mT, white, upper=True)
+
+    return shared(both_ways, lower.shape[:-2], rhs)
+
+
+def shared(operator: Callable[[Tensor], Tensor], batch: torch.Size, rhs: Tensor) -> Tensor:
+    """Apply a batch of matrices to (..., N, R). Signals that share a matrix become columns, so it is not copied."""
+    padded = (1,) * (rhs.dim() - 2 - len(batch)) + tuple(batch)
+    dims = [d for d in range(-rhs.dim(), -2) if padded[d + 2] == 1 and rhs.shape[d] > 1]
+    if not dims:
+        return operator(rhs)
+    sizes = [rhs.shape[d] for d in dims]
+    columns = rhs[(..., *[None] * len(dims))]
+    for extra, d in enumerate(dims):
+        columns = columns.transpose(d - len(dims), extra - len(dims))
+    result = operator(columns.flatten(-1 - len(dims))).unflatten(-1, (rhs.shape[-1], *sizes))
+    for extra, d in enumerate(dims):
+        result = result.transpose(d - len(dims), extra - len(dims))
+    return result.flatten(-1 - len(dims))
+
+
+def draw(
+    covariance: Float[Tensor, "*batch P P"],
+    prior: Float[Tensor, "*batch P"],
+    shape: tuple[int, ...],
+    generator: torch.Generator | None,
+) -> Float[Tensor, "count *batch P"]:
+    """Zero-mean draws from a posterior covariance, which is singular to the rounding of the `prior` variance."""
+    root = _square_root(covariance, prior)
+    normal = torch.randn(*shape[1:], shape[0], dtype=root.dtype, generator=generator).to(root.device)
+    return shared(root.matmul, root.shape[:-2], normal).movedim(-1, 0)
+
+
+def _square_root(covariance: Tensor, prior: Tensor) -> Tensor:
+    level = smallest_jitter(covariance.shape[-1], covariance.dtype)
+    for margin in (1, 100):
+        lower, info = torch.linalg.cholesky_ex(covariance + torch.diag_embed(margin * level * prior.detach()))
+        if not info.any():
+            return lower
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp_min(torch.finfo(values.dtype).tiny).sqrt().unsqueeze(-2)

@@ -1,0 +1,120 @@
+"""The paper's solver: assemble K_y and factorise it. Any windows, any kernel, O(N³)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..devices import require_memory
+from ..kernels.assembly import FLOP_COST, Mixture, covariance, covariance_cost, variances
+from ..kernels.latent import Latent
+from .base import Conditioned, Likelihood, Moments, Solver, System
+from .cholesky import LOG_2PI, factorise, log_determinant, shared, solve, whiten
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+class DenseSolver(Solver):
+    name = "dense"
+
+    def obstacle(self, system: System) -> str | None:
+        return None
+
+    def cost(self, system: System) -> float:
+        count = system.windows.count
+        return covariance_cost(system.measured, system.mixture) + 1.5 * FLOP_COST * count**3 + 1e-8 * count**2
+
+    def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
+        value, jitter = _LogDensity.apply(*assemble(system), residual)
+        count = system.windows.count if system.observed is None else system.observed.to(value.dtype).sum(-1)
+        return Likelihood(value - count * LOG_2PI / 2, jitter)
+
+    def condition(self, system: System, residual: Tensor) -> Conditioned:
+        return DenseConditioned(system, residual)
+
+
+def require_matrices(system: System, copies: float) -> None:
+    count, batch = system.windows.count, system.batch_shape.numel()
+    require_memory(
+        copies * batch * count**2 * system.noise.element_size(),
+        system.windows.device,
+        f"Solving {batch:,} signal(s) of {count:,} observations densely",
+        "Use fewer at a time or, in one dimension, a Matérn kernel, which is solved in linear time.",
+    )
+
+
+def assemble(system: System) -> tuple[Float[Tensor, "*batch N N"], Float[Tensor, "*batch #N"]]:
+    """K_y as a matrix and the noise for its diagonal. A missing observation gets a row of the identity."""
+    require_matrices(system, 6)
+    matrix, noise = covariance(system.measured, system.mixture), system.noise
+    if (observed := system.observed) is not None:
+        matrix = matrix * (observed.unsqueeze(-1) & observed.unsqueeze(-2))
+        noise = torch.where(observed, noise, 1.0)
+    return matrix, noise
+
+
+def _with_noise(matrix: Tensor, noise: Tensor) -> Tensor:
+    total = matrix.expand(torch.broadcast_shapes(matrix.shape, noise.unsqueeze(-1).shape)).clone()
+    total.diagonal(dim1=-2, dim2=-1).add_(noise)
+    return total
+
+
+class _LogDensity(torch.autograd.Function):
+    """-½ (rᵀ K⁻¹ r + log|K|), whose gradient ½ (ααᵀ - K⁻¹) is far cheaper than autograd through Cholesky."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        lower, jitter = factorise(_with_noise(matrix, noise), noise)
+        alpha = solve(lower, residual.unsqueeze(-1)).squeeze(-1)
+        ctx.save_for_backward(lower, alpha, jitter)
+        ctx.shapes = matrix.shape, noise.shape, residual.shape
+        ctx.mark_non_differentiable(jitter)
+        return 0 * jitter - ((alpha * residual).sum(-1) + log_determinant(lower)) / 2, jitter
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        lower, alpha, jitter = ctx.saved_tensors
+        batch = lower.shape[:-2]
+        # A failed factor has a zero pivot, which LAPACK would raise on; its gradient is NaN anyway.
+        pivots = lower.diagonal(dim1=-2, dim2=-1)
+        pivots.data.copy_(torch.where(jitter.isnan().unsqueeze(-1), torch.nan, pivots))
+        by_matrix = torch.cholesky_inverse(lower).mT.mul_(grad.sum_to_size(batch)[..., None, None] / -2)
+        scaled = alpha * grad.unsqueeze(-1)
+        if alpha.shape[:-1] == batch:
+            by_matrix.addcmul_(scaled.unsqueeze(-1), alpha.unsqueeze(-2), value=0.5)
+        else:
+            left, right = (_as_columns(vectors, batch) for vectors in (scaled, alpha))
+            by_matrix.add_(left @ right.mT, alpha=0.5)
+        gradients = (by_matrix, by_matrix.diagonal(dim1=-2, dim2=-1).clone(), -scaled)
+        return tuple(g.sum_to_size(shape) for g, shape in zip(gradients, ctx.shapes, strict=True))
+
+
+def _as_columns(vectors: Float[Tensor, "*signals N"], batch: torch.Size) -> Float[Tensor, "*batch N R"]:
+    """The vectors of the signals that share each matrix, side by side."""
+    padded = (1,) * (vectors.dim() - 1 - len(batch)) + tuple(batch)
+    dims = tuple(d for d, size in enumerate(padded) if size == 1)
+    return vectors.movedim(dims, tuple(range(-len(dims), 0))).reshape(*batch, vectors.shape[-1], -1)
+
+
+class DenseConditioned(Conditioned):
+    def __init__(self, system: System, residual: Tensor) -> None:
+        super().__init__(system, residual)
+        self.lower, self.jitter = factorise(_with_noise(*assemble(system)))
+        self.alpha = self.solve(residual.unsqueeze(-1))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return solve(self.lower, rhs)
+
+    def _moments(self, latent: Latent, query: Mixture) -> Moments:
+        cross = self._cross(latent, query)
+        mean = shared(cross.mT.matmul, cross.shape[:-2], self.alpha).squeeze(-1)
+        explained = whiten(self.lower, cross).square().sum(-2)
+        return Moments(mean, (variances(latent, query) - explained).clamp_min(0))
+
+    def _explained(self, cross: Tensor) -> Tensor:
+        white = whiten(self.lower, cross)
+        return white.mT @ white

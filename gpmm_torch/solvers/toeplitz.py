@@ -1,0 +1,103 @@
+"""The likelihood of evenly spaced observations, at a tenth of the dense solver's arithmetic.
+
+K_y is then a symmetric Toeplitz matrix. It maps even vectors to even ones and odd to odd, so it
+splits into two blocks of half the size. And its inverse is determined by its first column (Gohberg
+and Semencul), so the gradient needs one more solve rather than an inversion.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column, toeplitz
+from .base import Likelihood, System
+from .cholesky import LOG_2PI, factorise, log_determinant, solve
+from .dense import DenseSolver, require_matrices
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+class ToeplitzSolver(DenseSolver):
+    name = "toeplitz"
+
+    def obstacle(self, system: System) -> str | None:
+        if not has_stencil(system.latent, system.mixture):
+            return "the kernel is not stationary, or the windows differ in their offsets or weights"
+        if system.observed is not None or system.noise.shape[-1] > 1:
+            return "observations are missing, or differ in their noise"
+        lattice = system.windows.lattice
+        return None if lattice is not None and lattice.even else "the windows are not evenly spaced"
+
+    def cost(self, system: System) -> float:
+        count = system.windows.count
+        return 0.2 * FLOP_COST * count**3 + 2e-9 * count**2
+
+    def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
+        require_matrices(system, 2)
+        count = system.windows.count
+        column = lattice_column(system.measured, system.mixture) + pad(system.noise, (0, count - 1))
+        return Likelihood(*_LogDensity.apply(column, system.noise, residual))
+
+
+class _LogDensity(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, column: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        count = column.shape[-1]
+        lower, jitters = factorise(_halves(column), noise.unsqueeze(-1))
+        jitter = jitters.amax(-1)
+        alpha = _solve(lower, residual)
+        ctx.save_for_backward(lower, alpha)
+        ctx.shapes = column.shape, residual.shape
+        ctx.mark_non_differentiable(jitter)
+        determinant = log_determinant(lower).sum(-1) - math.log(2) * (count % 2)
+        return 0 * jitter - ((alpha * residual).sum(-1) + determinant + count * LOG_2PI) / 2, jitter
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        lower, alpha = ctx.saved_tensors
+        count, grad = alpha.shape[-1], grad.unsqueeze(-1)
+        k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
+        first = _solve(lower, (k == 0).to(alpha.dtype))
+        # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
+        inverse_sums = ((count - k) * correlate(first, first) - 2 * correlate(k * first, first)) / first[
+            ..., :1
+        ]
+        by_column = grad * (correlate(alpha, alpha) - inverse_sums)
+        by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
+        return by_column.sum_to_size(ctx.shapes[0]), None, (-grad * alpha).sum_to_size(ctx.shapes[1])
+
+
+def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
+    """Σ_m a_m b_(m+k) for k = 0, ..., N-1."""
+    count = a.shape[-1]
+    size = 2 ** (2 * count - 1).bit_length()
+    product = torch.fft.rfft(a.flip(-1), size) * torch.fft.rfft(b, size)
+    return torch.fft.irfft(product, size)[..., count - 1 : 2 * count - 1]
+
+
+def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:
+    """The matrix acting on even vectors and on odd ones, each given by its first H = ⌈N/2⌉ entries."""
+    count = column.shape[-1]
+    half = (count + 1) // 2
+    direct = toeplitz(column[..., :half]).unsqueeze(-3)
+    mirrored = column.flip(-1)[..., : 2 * half - 1].unfold(-1, half, 1).unsqueeze(-3)
+    signs = 1 - 2 * torch.arange(2, dtype=column.dtype, device=column.device)
+    blocks = torch.addcmul(direct, signs[:, None, None], mirrored)
+    if count % 2:  # an odd vector has no middle entry
+        blocks[..., 1, -1, -1] = 1
+    return blocks
+
+
+def _solve(lower: Float[Tensor, "*batch 2 H H"], rhs: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
+    half = lower.shape[-1]
+    head, tail = rhs[..., :half], rhs.flip(-1)[..., :half]
+    even, odd = solve(lower, torch.stack([head + tail, head - tail], -2).unsqueeze(-1) / 2)[..., 0].unbind(-2)
+    rest = rhs.shape[-1] - half
+    return pad(even + odd, (0, rest)) + pad((even - odd).flip(-1), (rest, 0))

@@ -1,0 +1,335 @@
+"""Where each observation looks."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .devices import require_memory
+from .errors import InputError, ShapeError
+from .inputs import Clock
+from .structure import Lattice, Sites, find_lattice, find_sites, shared_offsets
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+Found = TypeVar("Found", Lattice, Sites)
+
+_ALIGNMENTS = {"start": 0.0, "center": 0.5, "end": 1.0}
+_ULPS = 4
+
+
+class Windows:
+    """The locations x_ij of the M measurements that each of N observations mixes.
+
+    `locations` has shape (..., N, M), or (..., N, M, D) with `dims=D > 1`. They are numbers or
+    times; times are counted in days, so a lengthscale is in days too. Locations are held in
+    float64 whatever the model's precision. Their structure is detected once, and is left unused
+    when they require a gradient, so that every location gets its own.
+    """
+
+    def __init__(self, locations: Any, dims: int = 1) -> None:
+        clock = Clock.of(locations)
+        points = clock.numbers(locations, "locations")
+        if dims < 1 or points.dim() < 2 + (dims > 1) or (dims > 1 and points.shape[-1] != dims):
+            wanted = "(..., N, M)" if dims == 1 else f"(..., N, M, {dims})"
+            raise ShapeError(
+                f"locations has shape {tuple(points.shape)}, but dims={dims} needs {wanted}: one row of M "
+                "locations for each observation. To place windows around times x, use Windows.sliding(x, size)."
+            )
+        self._set(points.unsqueeze(-1) if dims == 1 else points, None, clock)
+
+    @classmethod
+    def sliding(
+        cls, x: Any, size: int, spacing: Any = None, align: Literal["start", "center", "end"] = "center"
+    ) -> Windows:
+        """`size` measurements, `spacing` apart, for each x_i: the window's start, center or end.
+
+        `spacing` defaults to the median gap in x. Measurements run from earliest to latest, and so
+        do weights: a trailing mean is `align="end"`, and its last weight is that of x_i itself.
+        """
+        if align not in _ALIGNMENTS:
+            raise InputError(f"align={align!r} is unknown. Use 'start', 'center' or 'end'.")
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise InputError(f"size is {size!r}, but must be a whole number of measurements, at least 1.")
+        clock = Clock.of(x)
+        anchors = torch.atleast_1d(clock.numbers(x, "x"))
+        _require_observations(anchors)
+        if spacing is not None:
+            step = clock.length(spacing, "spacing")
+        else:
+            step = _median_gap(anchors) if size > 1 else 1.0
+        offsets = step * (torch.arange(size, dtype=torch.float64) - _ALIGNMENTS[align] * (size - 1))
+        return cls._from(anchors[..., None, None], offsets[:, None].to(anchors.device), clock)
+
+    @classmethod
+    def intervals(cls, start: Any, end: Any, step: Any = None, *, nodes: int = 20) -> Windows:
+        """The continuous interval from each start to its end, or its points start, start+step, ... < end.
+
+        A continuous interval is integrated by Gauss-Legendre quadrature on `nodes` points. Its
+        weights are "mean" for the average or "sum" for the integral.
+        """
+        clock = Clock.of(start)
+        first, last = (torch.atleast_1d(clock.numbers(v, n)) for v, n in ((start, "start"), (end, "end")))
+        if first.shape != last.shape:
+            shapes = f"start has shape {tuple(first.shape)} but end has {tuple(last.shape)}"
+            raise ShapeError(f"{shapes}. Give one start and one end for each observation.")
+        _require_observations(first)
+        first, last = first.double()[..., None], last.double()[..., None]
+        widths = last - first
+        if (widths <= 0).any():
+            index = (widths[..., 0] <= 0).nonzero()[0].tolist()
+            raise InputError(
+                f"The interval at index {index} does not end after it starts. Ends are exclusive."
+            )
+        if step is None:
+            if nodes < 1:
+                raise InputError(f"nodes is {nodes}, but must be at least 1.")
+            roots, masses = (
+                torch.from_numpy(a).to(first.device) for a in np.polynomial.legendre.leggauss(nodes)
+            )
+            points = first + widths * (roots + 1) / 2
+            return cls._from(points[..., None], None, clock, widths * masses / 2, continuous=True)
+        length = clock.length(step, "step")
+        slack = _rounding(torch.stack([first, last])) / length + 1e-9
+        counts = (widths.detach() / length - slack).ceil().clamp_min(1)
+        size = int(counts.max())
+        require_memory(
+            32 * size * counts.numel(), first.device, "Listing the measurements", "Use a larger step."
+        )
+        ranks = torch.arange(size, dtype=torch.float64, device=first.device)
+        points = first + length * torch.minimum(ranks, counts - 1)
+        return cls._from(points[..., None], None, clock, (ranks < counts).double())
+
+    @classmethod
+    def ragged(cls, locations: Sequence[Any]) -> Windows:
+        """One array of locations, (M_i,) or (M_i, D), for each observation."""
+        if len(locations) == 0:
+            _require_observations(torch.empty(0))
+        for index, row in enumerate(locations):
+            if len(row) == 0:
+                raise InputError(f"Window {index} has no locations. Remove it together with its observation.")
+        clock = Clock.of(locations[0])
+        rows = [clock.numbers(row, f"window {index}") for index, row in enumerate(locations)]
+        rows = [row.reshape(len(row), -1) for row in rows]
+        if len({row.shape[1] for row in rows}) > 1:
+            raise ShapeError("The windows differ in their number of dimensions. Give each as (M_i, D).")
+        counts = torch.tensor([len(row) for row in rows])[:, None]
+        ranks = torch.arange(int(counts.max()))
+        # Padding repeats a window's last location, with no weight, so it never widens the window.
+        index = counts.cumsum(0) - counts + torch.minimum(ranks, counts - 1)
+        points = torch.cat(rows)[index.to(rows[0].device)]
+        return cls._from(points, None, clock, (ranks < counts).double().to(points.device))
+
+    @classmethod
+    def _from(
+        cls,
+        base: Tensor,
+        offsets: Tensor | None,
+        clock: Clock,
+        measure: Tensor | None = None,
+        continuous: bool = False,
+    ) -> Windows:
+        windows = cls.__new__(cls)
+        windows._set(base, offsets, clock)
+        windows.measure, windows.continuous = measure, continuous
+        return windows
+
+    def _set(self, base: Tensor, offsets: Tensor | None, clock: Clock) -> None:
+        _require_observations(base)
+        extent = base.detach().abs().max().double().cpu()
+        width = (
+            base.detach().std(-2, correction=0).max().cpu() if offsets is None else offsets.abs().max().cpu()
+        )
+        self.clock = clock
+        #: How much of the signal each measurement stands for: zero for padding, a quadrature weight
+        #: in a continuous interval. None where the constructor implies no particular weights.
+        self.measure: Tensor | None = None
+        self.continuous = False
+        #: The float64 rounding error of a location. The fast paths move none by more.
+        self.rounding = _rounding(extent + width)
+        #: Measurements closer than this are at one location, and share their noise ε.
+        coarse = min(_ULPS * torch.finfo(base.dtype).eps * float(extent), 1e-3 * float(width))
+        self.resolution = max(self.rounding, 1e-10 * float(width), coarse)
+        if not base.requires_grad:
+            base = base.to(torch.float64, copy=True)
+            if offsets is None and (found := shared_offsets(base.cpu(), self.rounding)) is not None:
+                base, offsets = base[..., :1, :].contiguous(), found.to(base.device)
+        self._base = base
+        #: (M, D) offsets from `anchors`, when every window has the same.
+        self.offsets = offsets
+        self._found: dict[str, Any] = {}
+
+    @property
+    def count(self) -> int:
+        """N, the number of observations."""
+        return self._base.shape[-3]
+
+    @property
+    def size(self) -> int:
+        """M, the number of measurements in the largest window."""
+        return self._base.shape[-2] if self.offsets is None else len(self.offsets)
+
+    @property
+    def dims(self) -> int:
+        return self._base.shape[-1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._base.shape[:-3]
+
+    @property
+    def device(self) -> torch.device:
+        return self._base.device
+
+    @property
+    def requires_grad(self) -> bool:
+        return self._base.requires_grad
+
+    @property
+    def points(self) -> Float[Tensor, "*batch N M D"]:
+        return self._base.double() if self.offsets is None else self._base.double() + self.offsets
+
+    @property
+    def locations(self) -> Tensor:
+        """The locations, in the shape that the constructor takes."""
+        return self.points.squeeze(-1)
+
+    @property
+    def anchors(self) -> Float[Tensor, "*batch N D"]:
+        """The point of each window that `offsets` are measured from."""
+        return self._base[..., 0, :].double()
+
+    @property
+    def centres(self) -> Float[Tensor, "*batch N D"]:
+        """Midway between each window's extreme locations."""
+        if self.offsets is None:
+            return (self.points.amin(-2) + self.points.amax(-2)) / 2
+        return self.anchors + (self.offsets.amin(0) + self.offsets.amax(0)) / 2
+
+    @property
+    def lags(self) -> Sites | None:
+        """The distinct differences between shared offsets, indexed by the (M, M) pair."""
+        if (offsets := self.offsets) is None:
+            return None
+        return self._once("lags", lambda: find_sites((offsets[:, None] - offsets).cpu(), self.rounding))
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """The lattice that the anchors lie on, for one-dimensional windows with shared offsets."""
+        if self.offsets is None or self.dims > 1 or self.batch_shape or self.requires_grad:
+            return None
+        return self._once("lattice", lambda: find_lattice(self.anchors[:, 0].cpu(), self.rounding))
+
+    @property
+    def sites(self) -> Sites | None:
+        """The distinct locations, indexed by the (N, M) measurement."""
+        if self.batch_shape or self.requires_grad:
+            return None
+        return self._once("sites", lambda: find_sites(self.points.cpu(), self.rounding))
+
+    def _once(self, name: str, find: Callable[[], Found | None]) -> Found | None:
+        if name not in self._found:
+            with torch.inference_mode(False):  # kept for later calls, which may record gradients
+                self._found[name] = _moved(find(), self.device)
+        return self._found[name]
+
+    def query(self, x: Any) -> Float[Tensor, "*batch P D"]:
+        """Points in the caller's terms, (..., P) or (..., P, D), as float64 beside these windows."""
+        points = torch.atleast_1d(self.clock.numbers(x, "x")).to(self.device, torch.float64)
+        if self.dims == 1:
+            is_column = points.dim() > 1 and points.shape[-1] == 1
+            return points if is_column else points.unsqueeze(-1)
+        if points.shape[-1] != self.dims:
+            raise ShapeError(
+                f"x has shape {tuple(points.shape)}, but the windows need (..., P, {self.dims})."
+            )
+        return torch.atleast_2d(points)
+
+    def beside(self, other: Windows) -> Windows:
+        """`other` on the device and the clock of these windows."""
+        if other.dims != self.dims:
+            raise ShapeError(f"The new windows have dims={other.dims}, but the model's have {self.dims}.")
+        shift = self.clock.days_to(other.clock)
+        return (other.rescaled(-shift, 1.0) if shift else other).to(self.device)
+
+    def to(self, device: torch.device | str) -> Windows:
+        moved = self._changed(self._base.to(device))
+        moved.offsets, moved.measure = (
+            t if t is None else t.to(device) for t in (self.offsets, self.measure)
+        )
+        moved._found = {name: _moved(found, moved.device) for name, found in self._found.items()}
+        return moved
+
+    def rescaled(self, origin: Tensor | float, unit: float) -> Windows:
+        """These windows at (x - origin) / unit, as plain numbers. Their measure stays as it is."""
+        scaled = self._changed((self._base.double() - origin) / unit)
+        scaled.offsets = None if self.offsets is None else self.offsets / unit
+        scaled.rounding, scaled.resolution = 2 * self.rounding / unit, 2 * self.resolution / unit
+        scaled.clock = Clock()
+        return scaled
+
+    def __getitem__(self, rows: slice | Tensor) -> Windows:
+        """Some of the observations."""
+        part = self._changed(self._base[..., rows, :, :])
+        part.measure = None if self.measure is None else self.measure[..., rows, :]
+        part._found = {name: found for name, found in self._found.items() if name == "lags"}
+        return part
+
+    def _changed(self, base: Tensor) -> Windows:
+        other = copy.copy(self)
+        other._base, other._found = base, {}
+        return other
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __repr__(self) -> str:
+        batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
+        return f"Windows(N={self.count}, M={self.size}, dims={self.dims}{batch})"
+
+
+def as_windows(windows: Any) -> Windows:
+    """A plain (..., N, M) array stands wherever `Windows` does."""
+    return windows if isinstance(windows, Windows) else Windows(windows)
+
+
+def unexamined(points: Float[Tensor, "*batch N M D"]) -> Windows:
+    """Windows on trusted points that are used once. Nothing is checked or detected, so nothing is read back."""
+    windows = Windows.__new__(Windows)
+    windows._base, windows._found = points, {"sites": None}
+    windows.offsets, windows.measure, windows.continuous = None, None, False
+    windows.clock, windows.rounding, windows.resolution = Clock(), 0.0, 0.0
+    return windows
+
+
+def _moved(found: Any, device: torch.device) -> Any:
+    if found is None:
+        return None
+    return type(found)(*(field.to(device) if isinstance(field, Tensor) else field for field in found))
+
+
+def _rounding(values: Tensor) -> float:
+    return _ULPS * torch.finfo(torch.float64).eps * float(values.detach().abs().max())
+
+
+def _require_observations(values: Tensor) -> None:
+    if values.numel() == 0:
+        raise InputError("There are no observations: the locations are empty. Give at least one window.")
+
+
+def _median_gap(x: Tensor) -> float:
+    x = x.detach().cpu().double()
+    gaps = x.sort().values.diff()
+    gaps = gaps[gaps > _rounding(x)]
+    if len(gaps) == 0:
+        raise InputError("x has a single location, so it has no spacing to copy. Give spacing=.")
+    gap = float(gaps.median())
+    # One gap carries the rounding error of two locations; a lattice's step averages it away.
+    lattice = find_lattice(x.flatten(), _rounding(x))
+    return gap if lattice is None else lattice.step * round(gap / lattice.step)
