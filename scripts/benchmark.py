@@ -1,0 +1,34 @@
+"""Measure speed, memory and accuracy beside baselines, and print each figure with its target."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from gpmm_torch.errors import GPMMError
+
+SUITES = ("dense", "long", "batch", "images", "recover")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Real data is read from $GPMM_DATA.")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)} (default: all)")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or auto (default: %(default)s)")
+    parser.add_argument("--out", type=Path, default="results/benchmarks", help="default: %(default)s")
+    parser.add_argument("--quick", action="store_true", help="small cases, only to show that a suite runs")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.suites if name not in SUITES]:
+        parser.error(f"there is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}.")
+
+    from gpmm_torch.benchmarks.harness import run_suites
+
+    try:
+        for report in run_suites(
+            arguments.suites or SUITES, arguments.device, arguments.out, arguments.quick
+        ):
+            print(report, flush=True)
+    except (GPMMError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()
