@@ -1,0 +1,112 @@
+"""Where to start, and how far to step, for parameters whose defaults know nothing of the data's units.
+
+A lengthscale of 0.69 among locations 3,600 apart has no gradient to follow. So the parameters that
+still have GPyTorch's default are also tried at the data's own scales. Those that were set, or have
+a prior, are left to the optimiser.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import PeriodicKernel, ScaleKernel
+from gpytorch.means import ConstantMean, LinearMean
+from torch import Tensor, nn
+
+from ..kernels.neural import NeuralNetworkKernel
+from ..model import GPMM
+from ..noise import signal_scale
+from ..weights import SoftmaxWeights, mixing_weights
+from .coordinates import Slot, inverse_softplus
+
+#: Lengthscales to try, from the gap between observations (0) to their whole extent (1) on a log scale.
+_REACHES = (0.0, 0.25, 0.5, 0.75)
+
+
+class Start(NamedTuple):
+    """Raw values, and sizes of a step, by parameter."""
+
+    candidates: list[dict[Tensor, Tensor]]
+    units: dict[Tensor, Tensor]
+
+
+def start_from_data(model: nn.Module, slots: list[Slot]) -> Start:
+    if not isinstance(model, GPMM):
+        return Start([], {})
+    scales = _Scales(model)
+    defaults = [s for s in slots if not getattr(s.module, "_priors", None) and not s.parameter.any()]
+    fixed = {s.parameter: value for s in defaults if (value := scales.raw_value(s)) is not None}
+    lengthscales = [
+        slot
+        for slot in defaults
+        # A periodic kernel's lengthscale has no units.
+        if slot.name == "raw_lengthscale" and slot.is_softplus and not isinstance(slot.module, PeriodicKernel)
+    ]
+    candidates = [
+        fixed | {slot.parameter: scales.raw_lengthscale(slot, reach) for slot in lengthscales}
+        for reach in _REACHES[: len(_REACHES) if lengthscales else bool(fixed)]
+    ]
+    return Start(candidates, {s.parameter: unit for s in slots if (unit := scales.unit(s)) is not None})
+
+
+def tilts(slots: list[Slot]) -> dict[Tensor, Tensor]:
+    """A slight lean towards the latest measurement, for free weights that are flat.
+
+    A stationary prior gives weights and their mirror image one likelihood. So the gradient at
+    symmetric weights is symmetric, and would never lead away from them.
+    """
+    return {
+        slot.parameter: torch.linspace(-0.1, 0.1, slot.module.size).to(slot.parameter)
+        for slot in slots
+        if type(slot.module) is SoftmaxWeights and not slot.parameter.any()
+    }
+
+
+class _Scales:
+    """The size of each signal and of its locations, in the shapes of the parameters they suggest."""
+
+    def __init__(self, model: GPMM) -> None:
+        self.batch, self.count = model.batch_shape, model.windows.count
+        gain = mixing_weights(model.weights).detach().double().sum(-1).abs().mean(-1)
+        y = model.y.detach().double() / torch.where(gain > 1e-8, gain, 1.0).unsqueeze(-1)
+        # A signal with no observations still needs a finite start.
+        self.level, self.variance = y.nanmean(-1).nan_to_num(), signal_scale(y)
+        self.power = self.variance + self.level.square() * (model.mean is None)
+        centres = model.windows.centres.detach()
+        extent = centres.amax(-2) - centres.amin(-2)
+        self.extent, self.middle = torch.where(extent > 0, extent, 1.0), centres.mean(-2)
+
+    def raw_value(self, slot: Slot) -> Tensor | None:
+        if isinstance(slot.module, ScaleKernel) and slot.is_softplus:
+            return inverse_softplus(self._for_signals(self.power, slot))
+        if isinstance(slot.module, ConstantMean):
+            return self._for_signals(self.level, slot)
+        if isinstance(slot.module, NeuralNetworkKernel) and slot.name == "raw_origin":
+            return self._for_axes(self.middle, slot)
+        return None
+
+    def raw_lengthscale(self, slot: Slot, reach: float) -> Tensor:
+        per_axis = self.count ** (1 / self.extent.shape[-1])
+        return inverse_softplus(self._for_axes(self.extent, slot) * per_axis ** (reach - 1))
+
+    def unit(self, slot: Slot) -> Tensor | None:
+        if isinstance(slot.module, ConstantMean | LinearMean):
+            spread = self._for_signals(self.variance.sqrt(), slot)
+            return spread / self.extent.mean() if slot.name == "weights" else spread
+        if isinstance(slot.module, NeuralNetworkKernel) and slot.name == "raw_origin":
+            return self._for_axes(self.extent, slot) / self.count**0.5
+        return None
+
+    def _for_signals(self, values: Tensor, slot: Slot) -> Tensor:
+        """The mean of (*batch,) values over the signals that share each entry of the parameter."""
+        own = slot.batch_shape
+        mean = values.expand(self.batch).sum_to_size(own) * (own.numel() / self.batch.numel())
+        return mean.reshape((*own, *[1] * (slot.parameter.dim() - len(own))))
+
+    def _for_axes(self, values: Tensor, slot: Slot) -> Tensor:
+        """The same for (*batch, D) values and a (*batch, 1, #D) parameter."""
+        if (active := getattr(slot.module, "active_dims", None)) is not None:
+            values = values[..., active]
+        values = torch.cat([self._for_signals(axis, slot) for axis in values.unbind(-1)], -1)
+        return values if values.shape == slot.parameter.shape else values.mean(-1, keepdim=True)
