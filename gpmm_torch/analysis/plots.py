@@ -1,0 +1,148 @@
+"""Plots of one signal, each drawn on matplotlib axes that the caller lays out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import ShapeError
+from ..inputs import Clock
+from .arrays import as_array
+from .figures import COLUMNS, envelope, outline, positions, set_date_axis, set_labels, set_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .spectra import Spectrum
+
+# From the Okabe-Ito palette, which colour-blind readers can tell apart.
+_BLUE, _RED, _GREEN, _PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+_TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.0}
+
+
+def draw_recovery(
+    axes: Axes,
+    x: Any,
+    mean: Any,
+    band: tuple[Any, Any] | None = None,
+    *,
+    observed: tuple[Any, Any] | None = None,
+    truth: Any = None,
+    level: float = 0.95,
+    zone: Any = None,
+    label: str = "recovered",
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    title: str | None = None,
+) -> None:
+    """The `mean`, its (lower, upper) `band` and the `truth` at x, over the `observed` (x, y).
+
+    `x` holds numbers or times. Times are shown in `zone` or their own; without one they are read as
+    UTC. Long signals are thinned to what the picture can show, keeping every extreme.
+    """
+    clock = Clock.of(x)
+    at = positions(x, clock)
+    dense = len(at) > COLUMNS
+    line = outline(*_in_order(at, mean=mean))
+    entries: dict[str, Any] = {
+        label: axes.plot(*line, color=_BLUE, linewidth=0.6 if dense else 1.4, zorder=3)[0]
+    }
+    if band is not None:
+        region = envelope(*_in_order(at, lower=band[0], upper=band[1]))
+        entries[f"{100 * level:g}% band"] = axes.fill_between(*region, color=_BLUE, alpha=0.25, linewidth=0)
+    if observed is not None:
+        xs, ys = _dots(*_in_order(positions(observed[0], clock), observed=observed[1]))
+        size = 3.5 if len(xs) <= 300 else 2.5 if len(xs) <= COLUMNS else 1.2
+        entries["observed"] = axes.plot(xs, ys, ".", color=_RED, markersize=size, zorder=2)[0]
+    if truth is not None:
+        style = _TRUTH | ({"linestyle": "-", "linewidth": 0.4, "zorder": 2.5} if dense else {"zorder": 4})
+        entries["truth"] = axes.plot(*outline(*_in_order(at, truth=truth)), **style)[0]
+    if isinstance(clock.origin, np.datetime64):
+        set_date_axis(axes, zone or clock.zone)
+    elif clock.origin is not None:
+        xlabel = f"{xlabel} (days)" if xlabel else "days"
+    axes.margins(x=0.01)
+    set_labels(axes, xlabel, ylabel, title)
+    set_legend(axes, entries, len(entries))
+
+
+def draw_weights(
+    axes: Axes,
+    weights: Any,
+    band: tuple[Any, Any] | None = None,
+    *,
+    offsets: Any = None,
+    truth: Any = None,
+    level: float = 0.95,
+    label: str = "learnt",
+    xlabel: str | None = "offset",
+    ylabel: str | None = "weight",
+    title: str | None = None,
+) -> None:
+    """The (M,) `weights` against their `offsets` in the window, with (lower, upper) intervals and the truth."""
+    count = as_array(weights, "weights").shape[-1]
+    at = np.arange(count) - (count - 1) / 2 if offsets is None else as_array(offsets, "offsets")
+    marker = {"markersize": 5} if count <= 50 else {"markersize": 0}
+    entries: dict[str, Any] = {
+        label: axes.plot(*_in_order(at, weights=weights), "o-", color=_BLUE, linewidth=1.2, **marker)[0]
+    }
+    if band is not None:
+        ranges = _in_order(at, lower=band[0], upper=band[1])
+        draw: Any = axes.vlines if count <= 50 else axes.fill_between
+        entries[f"{100 * level:g}% interval"] = draw(
+            *ranges, color=_BLUE, alpha=0.3, linewidth=6 * (count <= 50)
+        )
+    if truth is not None:
+        entries["truth"] = axes.plot(*_in_order(at, truth=truth), marker="x", **marker, **_TRUTH)[0]
+    axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    set_labels(axes, xlabel, ylabel, title)
+    set_legend(axes, entries, len(entries))
+
+
+def draw_spectra(
+    axes: Axes,
+    spectra: Mapping[str, Spectrum],
+    *,
+    truth: Spectrum | None = None,
+    xlabel: str | None = "frequency",
+    ylabel: str | None = "power density",
+    title: str | None = None,
+) -> None:
+    """Named (frequency, power) spectra on a log scale that spans at most ten decades."""
+    curves = [
+        (name, spectrum, {"color": colour, "linewidth": 1.2})
+        for (name, spectrum), colour in zip(spectra.items(), cycle((_BLUE, _RED, _GREEN, _PINK)))
+    ]
+    entries, peak = {}, 0.0
+    for name, (frequency, power), style in curves + ([] if truth is None else [("truth", truth, _TRUTH)]):
+        line = outline(*_in_order(as_array(frequency, "frequency"), power=power))
+        entries[name], peak = axes.plot(*line, **style)[0], np.nanmax(line[1], initial=peak)
+    if peak > 0:  # a constant signal has no power to take the logarithm of
+        axes.set_yscale("log", nonpositive="mask")
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-10 * peak), 3 * peak)
+    axes.margins(x=0.01)
+    set_labels(axes, xlabel, ylabel, title)
+    set_legend(axes, entries, 3)
+
+
+def _in_order(x: np.ndarray, **series: Any) -> tuple[np.ndarray, ...]:
+    arrays = [as_array(values, name) for name, values in series.items()]
+    for name, values in zip(series, arrays, strict=True):
+        if values.shape != x.shape or x.ndim != 1:
+            raise ShapeError(
+                f"{name} has shape {values.shape} and its locations {x.shape}. "
+                "A plot shows one signal: give both as (P,)."
+            )
+    order = np.argsort(x, kind="stable")
+    return x[order], *(values[order] for values in arrays)
+
+
+def _dots(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's extremes, and an even sample of the rest to show where the points are dense."""
+    if len(x) <= 10 * COLUMNS:
+        return x, y
+    (xs, ys), stride = outline(x, y), len(x) // (5 * COLUMNS)
+    return np.append(xs, x[::stride]), np.append(ys, y[::stride])

@@ -1,0 +1,35 @@
+"""Power spectra of evenly sampled signals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .arrays import as_array
+
+
+class Spectrum(NamedTuple):
+    frequency: np.ndarray  # (F,), in cycles per unit of the spacing, without zero
+    power: np.ndarray  # (*batch, F), a one-sided density: it integrates to the variance
+
+
+def power_spectrum(values: Any, spacing: float = 1.0, segment: int | None = None) -> Spectrum:
+    """Welch's estimate along the last axis, from half-overlapping Hann segments of `segment` samples.
+
+    By default a segment is 8√P of the P samples and at most half of them, so that a longer signal
+    gets both finer and steadier.
+    """
+    from scipy.signal import welch  # a second to import, which most users of the package never need
+
+    values = as_array(values, "values")
+    count = values.shape[-1]
+    if count < 2 or not np.isfinite(values).all():
+        raise InputError("A spectrum needs two or more evenly spaced values, none NaN. Fill any gaps first.")
+    if not 0 < spacing < np.inf:
+        raise InputError(f"spacing is {spacing}, but must be positive and finite.")
+    if segment is None:
+        segment = max(min(count, 8), min(count // 2, int(8 * count**0.5)))
+    if not 2 <= segment <= count:
+        raise InputError(f"segment is {segment}, but must be between 2 and the {count} values.")
+    frequency, power = welch(values, 1 / spacing, window="hann", nperseg=segment)
+    return Spectrum(frequency[1:], power[..., 1:])
