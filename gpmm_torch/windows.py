@@ -33,6 +33,11 @@ class Windows:
     when they require a gradient, so that every location gets its own.
     """
 
+    #: Where the anchors sit in sliding windows. None for other windows.
+    align: str | None = None
+    #: The windows that these are a warp of. They have the same order and the same overlaps.
+    unwarped: Windows | None = None
+
     def __init__(self, locations: Any, dims: int = 1) -> None:
         clock = Clock.of(locations)
         points = clock.numbers(locations, "locations")
@@ -65,7 +70,9 @@ class Windows:
         else:
             step = _median_gap(anchors) if size > 1 else 1.0
         offsets = step * (torch.arange(size, dtype=torch.float64) - _ALIGNMENTS[align] * (size - 1))
-        return cls._from(anchors[..., None, None], offsets[:, None].to(anchors.device), clock)
+        windows = cls._from(anchors[..., None, None], offsets[:, None].to(anchors.device), clock)
+        windows.align = align
+        return windows
 
     @classmethod
     def intervals(cls, start: Any, end: Any, step: Any = None, *, nodes: int = 20) -> Windows:
@@ -213,6 +220,11 @@ class Windows:
         return self.anchors + (self.offsets.amin(0) + self.offsets.amax(0)) / 2
 
     @property
+    def positions(self) -> Float[Tensor, "*batch N D"]:
+        """Where each observation is dated: the x given to `sliding`, and otherwise the centre."""
+        return self.centres if self.align is None else self.anchors
+
+    @property
     def lags(self) -> Sites | None:
         """The distinct differences between shared offsets, indexed by the (M, M) pair."""
         if (offsets := self.offsets) is None:
@@ -229,7 +241,7 @@ class Windows:
     @property
     def sites(self) -> Sites | None:
         """The distinct locations, indexed by the (N, M) measurement."""
-        if self.batch_shape or self.requires_grad:
+        if "sites" not in self._found and (self.batch_shape or self.requires_grad):
             return None
         return self._once("sites", lambda: find_sites(self.points.cpu(), self.rounding))
 
@@ -266,6 +278,15 @@ class Windows:
         moved._found = {name: _moved(found, moved.device) for name, found in self._found.items()}
         return moved
 
+    def detach(self) -> Windows:
+        """These windows as constants, so that their structure can be used."""
+        if not self.requires_grad:
+            return self
+        measure = None if self.measure is None else self.measure.detach()
+        windows = self._from(self._base.detach(), self.offsets, self.clock, measure, self.continuous)
+        windows.align = self.align
+        return windows
+
     def rescaled(self, origin: Tensor | float, unit: float) -> Windows:
         """These windows at (x - origin) / unit, as plain numbers. Their measure stays as it is."""
         scaled = self._changed((self._base.double() - origin) / unit)
@@ -273,6 +294,25 @@ class Windows:
         scaled.rounding, scaled.resolution = 2 * self.rounding / unit, 2 * self.resolution / unit
         scaled.clock = Clock()
         return scaled
+
+    def warped(self, warp: Callable[[Tensor], Tensor]) -> Windows:
+        """These windows on an axis stretched by an increasing map of (..., P, 1) points, which may add a batch."""
+        sites = self.sites
+        if sites is None:
+            windows = unexamined(warp(self.points.flatten(-3, -2)).unflatten(-2, (self.count, self.size)))
+        else:
+            sites = sites._replace(points=warp(sites.points))
+            windows = unexamined(sites.points[..., sites.index, :])
+            windows._found["sites"] = sites
+        windows.unwarped = self
+        return windows
+
+    def select(self, index: Tensor | slice) -> Windows:
+        """Some entries of the first batch dimension."""
+        part = self._changed(self._base[index])
+        part.measure = None if self.measure is None else self.measure[index]
+        part._found = {name: found for name, found in self._found.items() if name == "lags"}
+        return part
 
     def __getitem__(self, rows: slice | Tensor) -> Windows:
         """Some of the observations."""
@@ -283,7 +323,7 @@ class Windows:
 
     def _changed(self, base: Tensor) -> Windows:
         other = copy.copy(self)
-        other._base, other._found = base, {}
+        other._base, other._found, other.unwarped = base, {}, None
         return other
 
     def __len__(self) -> int:

@@ -96,7 +96,7 @@ def cross_covariance(latent: Latent, left: Mixture, right: Mixture) -> Float[Ten
     sites = left.windows.sites if count <= 4096 else None
     if (
         sites is not None
-        and len(sites.points) * (ENTRY_COST + 2 * count * FLOP_COST) < count * size * ENTRY_COST
+        and sites.points.shape[-2] * (ENTRY_COST + 2 * count * FLOP_COST) < count * size * ENTRY_COST
     ):
         at_sites = Mixture.at(sites.points, left.weights.dtype)
         return site_weights(left) @ _tiled(latent, at_sites, right, _pairwise, right.windows.size)
@@ -128,7 +128,7 @@ def site_weights(mixture: Mixture) -> Float[Tensor, "*batch N L"]:
     sites = mixture.windows.sites
     assert sites is not None
     shape = (*mixture.weights.shape[:-2], *sites.index.shape)
-    matrix = mixture.weights.new_zeros(*shape[:-1], len(sites.points))
+    matrix = mixture.weights.new_zeros(*shape[:-1], sites.points.shape[-2])
     return matrix.scatter_add(-1, sites.index.expand(shape), mixture.weights.expand(shape))
 
 
@@ -140,7 +140,7 @@ def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Lat
         routes.append((entry * len(lags.points) * count**2 / 2, _by_stencil))
         if (lattice := windows.lattice) is not None and lattice.size <= count**2 / 8 + count:
             return [(entry * len(lags.points) * lattice.size + ENTRY_COST * count**2 / 4, _by_lattice)]
-    if (sites := windows.sites) is not None and (length := len(sites.points)) <= max(2048, 3 * count):
+    if (sites := windows.sites) is not None and (length := sites.points.shape[-2]) <= max(2048, 3 * count):
         routes.append((entry * length**2 + 6 * FLOP_COST * count * length * (count + length), _by_sites))
     return routes
 

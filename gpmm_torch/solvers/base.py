@@ -87,6 +87,15 @@ class Conditioned(ABC):
     def solve(self, rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch N R"]:
         """K_y⁻¹ rhs, for a right-hand side that is zero at the missing observations."""
 
+    def inverse_diagonal(self) -> Float[Tensor, "*batch N"]:
+        """The diagonal of K_y⁻¹: the precision of each observation given all the others."""
+        count, residual = self.system.windows.count, self.residual
+        rows, parts = torch.arange(count, device=residual.device), []
+        for columns in chunks(count, count * self.system.batch_shape.numel()):
+            units = (rows.unsqueeze(-1) == rows[columns]).to(residual.dtype)
+            parts.append((self.solve(units) * units).sum(-2))
+        return torch.cat(parts, -1)
+
     def moments(self, x: Float[Tensor, "*batch P D"]) -> Moments:
         """Mean and variance of f at the float64 points `x`."""
         return self.mixture_moments(Mixture.at(x, self.residual.dtype))

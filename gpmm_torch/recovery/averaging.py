@@ -1,0 +1,117 @@
+"""From the modes of the posterior to a few weighted draws of everything that is unknown."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .candidates import Candidate
+from .groups import log_shares, log_totals
+from .search import Modes, best_modes
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Parameter values of one candidate, each a component of some signal's predictive mixture."""
+
+    candidate: Candidate
+    signal: Int[Tensor, " R"]
+    probability: Float[Tensor, " R"]  # sums to one over all of a signal's draws
+    hypothesis: Int[Tensor, " R"]
+    converged: Bool[Tensor, " R"]
+    values: dict[str, Tensor]
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    def __getitem__(self, rows: Tensor | slice) -> Draws:
+        each = {
+            name: getattr(self, name)[rows] for name in ("signal", "probability", "hypothesis", "converged")
+        }
+        return replace(self, values={name: value[rows] for name, value in self.values.items()}, **each)
+
+
+def best_only(found: list[Modes]) -> list[Draws]:
+    """The paper's error bars: the best parameters, taken as known."""
+    return [_draws(modes, modes.z, torch.ones_like(modes.loss)) for modes in best_modes(found, 1)]
+
+
+def averaged(found: list[Modes], seed: int) -> list[Draws]:
+    """Importance-sample each mode from Laplace's approximation, and keep a representative few.
+
+    Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
+    """
+    found = best_modes(found, 12)
+    objective = found[0].objective
+    count = objective.signals.y.shape[-1]
+    kept = (24 if objective.sensors is not None else 12) if count <= 1000 else 8 if count <= 5000 else 3
+    tries = 6 if count <= 400 else 2
+    sizes = [len(modes) for modes in found]
+    signal, probability = torch.cat([m.signal for m in found]), mode_probabilities(found)
+    # A mode too unlikely for one draw would only cost a factorisation in every prediction.
+    probability = probability * (probability > 0.25 / kept)
+    probability = log_shares(probability.log(), signal).exp()
+    return [
+        _sampled(modes[share > 0], share[share > 0], kept, tries, seed)
+        for modes, share in zip(found, probability.split(sizes), strict=True)
+        if share.any()
+    ]
+
+
+def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
+    """The evidence decides between sensors. Between kernels, it is tempered.
+
+    No kernel is exactly right, and they differ most in detail that the sensor hardly sees. There
+    the evidence says little, yet a small misfit elsewhere, summed over every observation, would
+    hand one kernel all the weight.
+    """
+    evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
+    sensor = (1000 * signal + torch.cat([m.hypothesis for m in found])).unique(return_inverse=True)[1]
+    temperature = (found[0].objective.signals.features["count"][signal] / TEMPER).sqrt().clamp_min(1)
+    of_sensor = log_totals(evidence, sensor) - log_totals(evidence, signal)
+    return (of_sensor + log_shares(evidence / temperature, sensor)).exp()
+
+
+TEMPER = 60
+
+
+def _sampled(modes: Modes, share: Tensor, kept: int, tries: int, seed: int) -> Draws:
+    quota = (share * kept).ceil().long()
+    counts, device = quota * tries + 1, share.device
+    row = torch.arange(len(modes), device=device).repeat_interleave(counts)
+    place = torch.arange(len(row), device=device) - (counts.cumsum(0) - counts)[row]
+    normal = _normal_points(kept * tries + 1, modes.z.shape[-1], seed).to(device)[place]
+    z = modes.z[row] + (modes.root[row] @ normal.unsqueeze(-1))[..., 0]
+    losses = modes.objective.loss(modes.signal[row], modes.hypothesis[row], z)
+    log_weight = log_shares(normal.square().sum(-1) / 2 - losses, row)
+    # Truncation (Ionides, 2008) keeps one lucky point from standing for the whole mode.
+    weight = log_shares(torch.minimum(log_weight, -counts[row].double().log() / 2), row).exp()
+    # Systematic resampling within each mode.
+    within = weight.cumsum(0) - row
+    reached = (within * quota[row] + 0.5).floor()
+    copies = reached - torch.where(place == 0, 0.0, reached.roll(1))
+    chosen = copies > 0
+    return _draws(modes[row[chosen]], z[chosen], (copies * (share / quota)[row])[chosen])
+
+
+def _normal_points(count: int, size: int, seed: int) -> Float[Tensor, "count P"]:
+    """The origin, which stands in where all else fails, and then mirrored pairs of scrambled Sobol points."""
+    uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed).draw(
+        count // 2, dtype=torch.float64
+    )
+    normal = math.sqrt(2) * torch.erfinv(2 * uniform.clamp(1e-6, 1 - 1e-6) - 1)
+    return torch.cat([normal.new_zeros(1, size), torch.stack([normal, -normal], 1).flatten(0, 1)])
+
+
+def _draws(modes: Modes, z: Tensor, probability: Tensor) -> Draws:
+    values = modes.objective.values(modes.signal, modes.hypothesis, z)
+    return Draws(
+        modes.objective.candidate, modes.signal, probability, modes.hypothesis, modes.converged, values
+    )

@@ -1,0 +1,46 @@
+"""Reductions within groups of rows, such as the modes that belong to one signal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+
+def largest(values: Float[Tensor, " R"], groups: Int[Tensor, " R"], count: int) -> Float[Tensor, " G"]:
+    return values.new_full((count,), -torch.inf).scatter_reduce(0, groups, values, "amax")
+
+
+def log_shares(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Float[Tensor, " R"]:
+    """The log softmax of the scores within each group."""
+    return scores - log_totals(scores, groups)
+
+
+def log_totals(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Float[Tensor, " R"]:
+    """For each row, the log of the sum of exp(scores) over its group."""
+    count = int(groups.max()) + 1
+    peaks = largest(scores, groups, count).nan_to_num(neginf=0)[groups]
+    return peaks + scores.new_zeros(count).index_add(0, groups, (scores - peaks).exp()).log()[groups]
+
+
+def ranks(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Int[Tensor, " R"]:
+    """Each row's place in its group: zero for the highest score."""
+    order = _ordered(scores, groups)
+    places = torch.arange(len(order), device=order.device) - torch.searchsorted(groups[order], groups[order])
+    return torch.empty_like(order).scatter(0, order, places)
+
+
+def repeats(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"], within: float) -> Bool[Tensor, " R"]:
+    """Rows that trail a better row of their group so closely that they must be the same optimum."""
+    order = _ordered(scores, groups)
+    same = (groups[order].diff() == 0) & (scores[order].diff() > -within)
+    return torch.zeros_like(groups, dtype=torch.bool).scatter(0, order[1:], same)
+
+
+def _ordered(scores: Tensor, groups: Tensor) -> Tensor:
+    order = scores.argsort(descending=True, stable=True)
+    return order[groups[order].argsort(stable=True)]

@@ -1,0 +1,42 @@
+"""Giving results back as the kind of array that the observations came in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Kind:
+    library: str = "numpy"  # or "torch" or "pandas"
+    name: Any = None  # of a pandas Series
+    dtype: torch.dtype = torch.float64  # of a tensor
+    device: str = "cpu"
+
+    @classmethod
+    def of(cls, y: Any) -> Kind:
+        if isinstance(y, Tensor):
+            return cls("torch", None, y.dtype if y.is_floating_point() else torch.float64, str(y.device))
+        if type(y).__module__.partition(".")[0] == "pandas":
+            return cls("pandas", getattr(y, "name", None))
+        return cls()
+
+    def array(self, values: Tensor) -> Any:
+        return values.to(self.device, self.dtype) if self.library == "torch" else values.cpu().numpy()
+
+    def present(self, x: Any, values: Tensor, pointwise: bool) -> Any:
+        """Values at the points `x`; for pandas, labelled by them."""
+        if self.library != "pandas" or not pointwise:
+            return self.array(values)
+        import pandas as pd
+
+        x = x.detach().cpu().numpy() if isinstance(x, Tensor) else x
+        if np.size(x) == values.shape[-1]:
+            index = pd.Index(x if np.ndim(x) == 1 else np.ravel(x))
+        else:
+            index = pd.MultiIndex.from_arrays(np.atleast_2d(x).T)
+        return pd.Series(self.array(values), index, name=self.name)

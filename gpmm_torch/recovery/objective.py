@@ -1,0 +1,82 @@
+"""The negative log posterior of one candidate's parameters, on a scale where their prior is standard normal."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .candidates import Candidate
+from .ingredients import Parameter
+from .optimise import Loss, differentiated
+from .realised import Realised, rows_at_once
+from .sensors import Sensors
+from .signals import Signals
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+
+class Objective:
+    """z lists the named parameters and then the sensor's. Rows say which signal and hypothesis they are for."""
+
+    def __init__(self, candidate: Candidate, signals: Signals, sensors: Sensors | None, solver: str) -> None:
+        self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
+        change = signals.features["change"]
+        self.parameters = [Parameter("level", 0.0, 2.0)]
+        if signals.learns_noise:
+            self.parameters.append(Parameter("noise", change.log() + math.log(0.02), 3.0, (-1.0, 0.0, 0.8)))
+        self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
+        self.names = [p.name for p in self.parameters]
+        self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)
+        self.sds = torch.stack([torch.zeros_like(change) + p.sd for p in self.parameters], -1)
+        self.size = len(self.names) + (0 if sensors is None else sensors.basis.shape[-1])
+
+    def values(
+        self, signal: Int[Tensor, " R"], hypothesis: Tensor, z: Float[Tensor, "R P"]
+    ) -> dict[str, Tensor]:
+        named = self.means[signal] + self.sds[signal] * z[:, : len(self.names)]
+        values = dict(zip(self.names, named.unsqueeze(-1).unbind(-2), strict=True))
+        if self.sensors is not None:
+            values["weights"] = self.sensors.weights(hypothesis, z[:, len(self.names) :])
+        return values
+
+    def loss(self, signal: Tensor, hypothesis: Tensor, z: Tensor) -> Float[Tensor, " R"]:
+        """Without a gradient. Infinite where the covariance cannot be factorised."""
+        parts = [self._loss(signal, hypothesis, rows, z[rows]) for rows in self._chunks(len(z))]
+        return torch.cat(parts).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+    def bound(self, signal: Tensor, hypothesis: Tensor) -> Loss:
+        """The loss and gradient of a fixed list of rows, for `minimise`."""
+        loss = partial(self._loss, signal, hypothesis)
+
+        def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+            parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in self._chunks(len(z))]
+            return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
+
+        return evaluate
+
+    def start(self, signal: Tensor, hypothesis: Tensor, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
+        """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
+        grid = itertools.product(*((0.0,) if p.name in known else p.starts for p in self.parameters))
+        tries = torch.tensor(list(itertools.islice(grid, 200)), dtype=sensor.dtype).to(sensor.device)
+        zero = sensor.new_zeros(len(sensor))
+        z = torch.stack([known.get(name, zero) for name in self.names], -1).unsqueeze(-2) + tries
+        z = torch.cat([z, sensor.unsqueeze(-2).expand(-1, len(tries), -1)], -1)
+        if len(tries) == 1:
+            return z[:, 0]
+        losses = self.loss(*(t.repeat_interleave(len(tries)) for t in (signal, hypothesis)), z.flatten(0, 1))
+        return z[torch.arange(len(z), device=z.device), losses.view(len(z), -1).argmin(-1)]
+
+    def _loss(self, signal: Tensor, hypothesis: Tensor, rows: Tensor | slice, z: Tensor) -> Tensor:
+        values = self.values(signal[rows], hypothesis[rows], z)
+        model = Realised.of(self.candidate, values, self.signals.take(signal[rows]), self.solver)
+        return z.square().sum(-1) / 2 - model.log_density()
+
+    def _chunks(self, count: int) -> list[slice]:
+        length = rows_at_once(self.candidate, self.signals)
+        return [slice(start, start + length) for start in range(0, count, length)]

@@ -1,0 +1,95 @@
+"""A candidate prior at given parameter values: the exact GPMM that the solvers take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..solvers.base import Conditioned, Moments, System
+from ..solvers.choose import choose_solver
+from .candidates import Candidate
+from .ingredients import Prior, Values
+from .signals import Signals
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+@dataclass(frozen=True)
+class Realised:
+    """R models, one for each row of `values`. Results have batch shape (R, S)."""
+
+    prior: Prior
+    level: Float[Tensor, "R 1 1"]
+    system: System
+    residual: Float[Tensor, "R S N"]
+    solver: str
+
+    @classmethod
+    def of(cls, candidate: Candidate, values: Values, signals: Signals, solver: str = "auto") -> Realised:
+        """`signals` has a problem for each row. `values` holds the "weights" (R, M), if they are learnt."""
+        prior = Prior()
+        for ingredient in candidate:
+            prior = ingredient.add(prior, values, signals)
+        windows, level = signals.windows, values["level"].unsqueeze(-1)
+        weights = values["weights"][:, None, None] if signals.weights is None else signals.weights
+        residual = signals.y - level * weights.sum(-1)
+        noise = signals.noise + values["noise"].exp().unsqueeze(-1) if signals.learns_noise else signals.noise
+        if prior.amplitude is not None:
+            sizes = prior.amplitude(windows.points.flatten(-3, -2))
+            weights = weights * (
+                sizes.unflatten(-1, (-1, windows.size)) if sizes.shape[-1] > 1 else sizes[..., None]
+            )
+        if prior.warp is not None:
+            windows = windows.warped(prior.warp)
+        if prior.axes is not None:
+            windows = windows.rescaled(-prior.axes[0] / prior.axes[1], 1 / prior.axes[1])
+        if signals.observed is not None:
+            residual = residual * signals.observed
+        return cls(
+            prior,
+            level,
+            System(windows, weights, prior.latent, noise, None, signals.observed),
+            residual,
+            solver,
+        )
+
+    def log_density(self) -> Float[Tensor, " R"]:
+        value = choose_solver(self.system, self.solver).log_likelihood(self.system, self.residual).value
+        return value.sum(-1) + self.prior.log_density
+
+    @cached_property
+    def conditioned(self) -> Conditioned:
+        return choose_solver(self.system, self.solver).condition(self.system, self.residual)
+
+    def moments(self, x: Float[Tensor, "P D"]) -> Moments:
+        mean, variance = self.conditioned.moments(self._read_at(x))
+        size = self._size(x)
+        return Moments(self.level + size * mean, size.square() * variance)
+
+    def covariance(self, x: Float[Tensor, "P D"]) -> Float[Tensor, "R #S P P"]:
+        size = self._size(x)
+        return size.unsqueeze(-1) * self.conditioned.covariance(self._read_at(x)) * size.unsqueeze(-2)
+
+    def sample(self, x: Float[Tensor, "P D"], count: int, generator: torch.Generator | None) -> Tensor:
+        return self.level + self._size(x) * self.conditioned.sample(self._read_at(x), count, generator)
+
+    def _read_at(self, x: Tensor) -> Tensor:
+        x = x if self.prior.warp is None else self.prior.warp(x)
+        return x if self.prior.axes is None else self.prior.axes[0] + self.prior.axes[1] * x
+
+    def _size(self, x: Tensor) -> Tensor:
+        return torch.ones_like(self.level) if self.prior.amplitude is None else self.prior.amplitude(x)
+
+
+def rows_at_once(candidate: Candidate, signals: Signals) -> int:
+    """How many models to solve in one call: enough to hide Python's overhead, in bounded memory."""
+    if not all(ingredient.batched for ingredient in candidate):
+        return 1
+    _, members, count = signals.y.shape
+    budget = 2**21 if signals.y.device.type == "cpu" else 2**26
+    return max(1, budget // (count * (min(count, 512) + members)))

@@ -1,0 +1,134 @@
+"""The prior over unknown weights: a mixture of hypotheses about the sensor.
+
+Real windows are often exactly flat, often tapered, and sometimes narrower than their owner thinks
+or not there at all. Each hypothesis is a Gaussian over the logits, centre + spread * basis @ z with
+z standard normal, so one optimiser serves them all and their evidences can be compared.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..windows import Windows
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+_MOST_DIRECTIONS = 24
+_UNUSED = -30.0  # the logit of a measurement outside a narrower window
+_EXACT = 0.01
+
+
+class Hypothesis(NamedTuple):
+    name: str
+    shape: Float[Tensor, " M"]  # typical weights, in any scale
+    spread: float
+    probability: float
+    standing: bool = True  # always fitted, rather than only when a search proposes it
+
+
+@dataclass(frozen=True)
+class Sensors:
+    names: tuple[str, ...]
+    centres: Float[Tensor, "H M"]
+    spreads: Float[Tensor, " H"]
+    log_priors: Float[Tensor, " H"]
+    basis: Float[Tensor, "M K"]
+    standing: Int[Tensor, " h"]
+    #: Starting points for the global search, each under one hypothesis.
+    start_hypotheses: Int[Tensor, " n"]
+    starts: Float[Tensor, "n K"]
+
+    def weights(self, hypotheses: Int[Tensor, " R"], z: Float[Tensor, "R K"]) -> Float[Tensor, "R M"]:
+        return (
+            self.centres[hypotheses] + self.spreads[hypotheses].unsqueeze(-1) * (z @ self.basis.mT)
+        ).softmax(-1)
+
+
+def sensors_for(windows: Windows, kind: str) -> Sensors:
+    """The hypotheses for "symmetric" or "free" weights on these windows."""
+    places = _places(windows)
+    radius = places.abs().amax(-1)
+    taper = (1 - places.abs()).prod(-1)
+    flat, narrowest = torch.ones_like(radius), radius == radius.min()
+    if kind == "free" and windows.dims == 1:
+        # A stationary signal looks the same through a window and its mirror image. A sensor weighs
+        # the present most: that is its latest measurement, unless observations are dated by their start.
+        age = (1 + places[:, 0]) / 2 if windows.align == "start" else (1 - places[:, 0]) / 2
+        hypotheses = [
+            Hypothesis("any", (-2 * age).exp(), 1.0, 0.25),
+            Hypothesis("flat", flat, _EXACT, 0.1),
+            Hypothesis("decaying", (-2.5 * age).exp(), 0.3, 0.35),
+            Hypothesis("quickly decaying", (-5 * age).exp(), 0.4, 0.25),
+            Hypothesis(
+                "no blur", (narrowest if windows.align == "center" else age == age.min()).double(), 0, 0.05
+            ),
+        ]
+        shapes = [(-rate * age).exp() * age**rise for rate in (1, 2, 4, 8) for rise in (0, 1)]
+    else:
+        widths = radius.unique()[1:-1].flip(0)
+        widths = widths[:: math.ceil(len(widths) / 12) or 1]
+        hypotheses = [
+            Hypothesis("any", taper.sqrt(), 1.0, 0.25),
+            Hypothesis("flat", flat, _EXACT, 0.35),
+            Hypothesis("tapered", taper, 0.25, 0.25),
+            Hypothesis("no blur", narrowest.double(), 0, 0.14),
+            *(Hypothesis("narrower", (radius <= w).double(), 0.3, 0.01 / len(widths), False) for w in widths),
+        ]
+        shapes = [(-((radius / width) ** 2) / 2).exp() for width in (0.25, 0.4, 0.6)]
+    step = 2 * (1 - float(radius.max()))
+    for edge in torch.linspace(0, 2, 9).tolist() if windows.size > 4 else [0.0]:  # boxes and trapezoids
+        shapes += [((1 - radius) / step + 0.5 - edge).div(slope).clamp(0.03, 1) for slope in (1, 2, 3, 5)]
+    return _tabulated(hypotheses, _basis(places, kind == "symmetric"), torch.stack(shapes), windows.device)
+
+
+def _places(windows: Windows) -> Float[Tensor, "M D"]:
+    """Each measurement's place in its window, within (-1, 1) along each axis."""
+    if windows.offsets is None and windows.dims == 1:
+        offsets = torch.arange(windows.size, dtype=torch.float64).unsqueeze(-1)
+    else:
+        offsets = (windows.points - windows.centres.unsqueeze(-2)).mean(0).cpu()
+    low, high = offsets.amin(0), offsets.amax(0)
+    places = (2 * offsets - low - high) / (high - low).clamp_min(1e-300)
+    side = windows.size ** (1 / windows.dims)
+    return places.round(decimals=4) * (side - 1) / (side + 1)
+
+
+def _basis(places: Float[Tensor, "M D"], symmetric: bool) -> Float[Tensor, "M K"]:
+    """The leading directions of a unit prior on the logits, half of it smooth across the window."""
+    identity = torch.eye(len(places), dtype=places.dtype)
+    covariance = 0.5 * identity + 0.5 * (-torch.cdist(places, places).square() / 0.5).exp()
+    covariance = covariance + 0.02 * (-torch.cdist(places, places)).exp()  # orders the rough directions
+    projection = identity - 1 / len(places)  # softmax ignores a shift
+    if symmetric:
+        projection = projection @ (identity + identity.flip(0)) / math.sqrt(2)
+    values, vectors = torch.linalg.eigh(projection @ covariance @ projection.mT)
+    count = min(_MOST_DIRECTIONS, int((values > 1e-8).sum()))
+    return vectors[:, -count:] * values[-count:].sqrt()
+
+
+def _tabulated(hypotheses: list[Hypothesis], basis: Tensor, shapes: Tensor, device: torch.device) -> Sensors:
+    centres = torch.stack([h.shape for h in hypotheses]).log().clamp_min(_UNUSED)
+    directions = basis.shape[-1]
+    families = (shapes.clamp_min(1e-3).log() - centres[0]) @ torch.linalg.pinv(basis).mT
+    # Many zeros of the transfer function can each be caught in the wrong dip, so add scattered starts.
+    normal = torch.randn(
+        4 * directions, directions, dtype=basis.dtype, generator=torch.Generator().manual_seed(0)
+    )
+    scattered = -centres[0] @ torch.linalg.pinv(basis).mT + 0.3 * normal
+    others = [index for index, h in enumerate(hypotheses) if not h.standing]
+    tables = (
+        centres,
+        torch.tensor([h.spread for h in hypotheses], dtype=basis.dtype),
+        torch.tensor([h.probability for h in hypotheses], dtype=basis.dtype).log(),
+        basis,
+        torch.tensor([index for index, h in enumerate(hypotheses) if h.standing]),
+        torch.tensor([0] * (len(families) + len(scattered)) + others),
+        torch.cat([families, scattered, basis.new_zeros(len(others), directions)]),
+    )
+    return Sensors(tuple(h.name for h in hypotheses), *(table.to(device) for table in tables))

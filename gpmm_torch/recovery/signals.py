@@ -1,0 +1,193 @@
+"""The caller's problem in standard units, so that no later step depends on theirs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ShapeError
+from ..noise import checked_variance, variance_module
+from ..structure import find_lattice
+from ..weights import LEARNT, default_weights, fixed_weights, weights_module
+from ..windows import Windows
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+NOISE_FLOOR = 1e-11
+_STRETCH, _STRETCHES = 256, 4
+
+
+@dataclass(frozen=True)
+class Signals:
+    """B independent problems. Each has S members, which share all their parameters.
+
+    The members are the stretches of a long signal, or signals known to have one prior. Observations
+    are sorted by centre, x is counted in typical gaps between them, and y has unit variance.
+    """
+
+    windows: Windows  # batch shape () or (B, S)
+    y: Float[Tensor, "B S N"]  # zero where missing
+    observed: Bool[Tensor, "B S N"] | None
+    weights: Float[Tensor, "#B #S #N M"] | None  # None when they are to be learnt
+    noise: Float[Tensor, "B #S #N"]  # the known part of the variance of η
+    learns_noise: bool
+    #: Statistics of the data that priors are built from: (B,), or (B, S, N) along the signal.
+    features: dict[str, Tensor] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def mask(self) -> Float[Tensor, "B S N"]:
+        return torch.ones_like(self.y) if self.observed is None else self.observed.to(self.y.dtype)
+
+    def take(self, rows: Int[Tensor, " R"] | slice) -> Signals:
+        """Some of the problems, repeated as often as `rows` names them."""
+        weights = self.weights
+        return replace(
+            self,
+            windows=self.windows.select(rows) if self.windows.batch_shape else self.windows,
+            y=self.y[rows],
+            observed=None if self.observed is None else self.observed[rows],
+            weights=weights if weights is None or len(weights) == 1 else weights[rows],
+            noise=self.noise[rows],
+            features={name: value[rows] for name, value in self.features.items()},
+        )
+
+    def stretches(self) -> Signals:
+        """A few short runs of each long signal, which say enough to search on. Short signals stay whole."""
+        problems, members, count = self.y.shape
+        if count <= 1.5 * _STRETCH:
+            return self
+        runs = min(_STRETCHES, math.ceil(count / _STRETCH))
+        length = min(_STRETCH, count // runs)
+        seen = self.mask.sum(1).cumsum(-1)
+        shares = (torch.arange(runs, dtype=seen.dtype, device=seen.device) + 0.5) / runs
+        middles = torch.searchsorted(seen, seen[:, -1:] * shares)
+        index = (middles - length // 2).clamp(0, count - length).unsqueeze(-1)
+        index = index + torch.arange(length, device=seen.device)
+
+        def cut(values: Tensor) -> Tensor:
+            """(#B, #S, #N, ...) to (B, S * runs, length, ...), where the values vary at all."""
+            if values.dim() < 3 or values.shape[1:3] == (1, 1):
+                return values
+            values = values.expand(problems, members, count, *values.shape[3:])
+            rows = torch.arange(problems, device=seen.device)[:, None, None]
+            return values[rows, :, index].movedim(3, 1).flatten(1, 2)
+
+        lattice = self.windows.lattice
+        alike = lattice is not None and lattice.even
+        return replace(
+            self,
+            windows=self.windows[:length] if alike else self.windows[index.repeat(1, members, 1)],
+            y=cut(self.y),
+            observed=None if self.observed is None else cut(self.observed),
+            weights=None if self.weights is None else cut(self.weights),
+            noise=cut(self.noise),
+            features={name: cut(value) for name, value in self.features.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """x = origin + unit * x', f = level + scale * f', and w = gain * w'."""
+
+    origin: Float[Tensor, " D"]
+    unit: float
+    level: Float[Tensor, "B S"]
+    scale: Float[Tensor, "B S"]
+    gain: float
+    order: Int[Tensor, " N"]  # the caller's row for each sorted observation
+
+
+def standardise(
+    windows: Windows, y: Float[Tensor, "B S N"], weights: Any, noise: Any
+) -> tuple[Signals, Scaling]:
+    """Check `weights` and `noise`, sort the observations, and take out every unit."""
+    centres = windows.centres
+    order = centres[:, 0].argsort(stable=True)
+    origin, unit = centres.amin(0), _typical_gap(windows)
+    known = _known_weights(weights, windows)
+    gain = 1.0 if known is None else float(known.abs().sum(-1).mean()) or 1.0
+    totals = torch.ones_like(y[0, 0]) if known is None else known.sum(-1).expand(windows.count) / gain
+
+    observed = ~y.isnan()
+    seen, y = observed.double(), y.nan_to_num(0.0) / gain
+    # Weights that sum to nothing cannot see the level, which is then taken as zero.
+    level = (y * totals).sum(-1) / (seen * totals.square()).sum(-1).clamp_min(1e-12)
+    level = level * (totals.abs().max() > 1e-9)
+    centred = (y - level.unsqueeze(-1) * totals) * seen
+    peak, size = centred.abs().amax(-1), y.abs().amax(-1)
+    varies = peak > 8 * torch.finfo(y.dtype).eps * size
+    scale = peak * ((centred / peak.unsqueeze(-1)).square().sum(-1) / seen.sum(-1)).sqrt()
+    scale = torch.where(varies, scale, torch.where(size > 0, size, 1.0))
+
+    variance = rounding_variance(y, observed).unsqueeze(-1)
+    learns_noise = isinstance(noise, str)
+    if learns_noise:
+        variance_module(noise, "noise", windows.count, scale)  # refuses any word but "learn"
+    else:
+        given = checked_variance(noise, "noise", windows.count).detach().to(y)
+        if given[..., 0].numel() not in (1, scale.numel()):
+            raise ShapeError(
+                f"noise has shape {tuple(given.shape)}, but there are {scale.numel()} signal(s)."
+            )
+        given = given.reshape(*(scale.shape if given[..., 0].numel() > 1 else (1, 1)), -1)
+        variance = torch.maximum(variance, _sorted(given, order, -1) / gain**2)
+    signals = Signals(
+        windows[order].rescaled(origin, unit),
+        (centred / scale.unsqueeze(-1) * varies.unsqueeze(-1))[..., order],
+        None if observed.all() else observed[..., order],
+        None if known is None else _sorted(known / gain, order, -2)[None, None],
+        variance / scale.unsqueeze(-1).square() + NOISE_FLOOR,
+        learns_noise,
+    )
+    return signals, Scaling(origin, unit, level, scale, gain, order)
+
+
+def rounding_variance(y: Float[Tensor, "B S N"], observed: Bool[Tensor, "B S N"]) -> Float[Tensor, "B S"]:
+    """q²/12 for values that are all multiples of some q apart, and otherwise zero."""
+    variances = []
+    for values, seen in zip(y.flatten(0, 1).cpu(), observed.flatten(0, 1).cpu(), strict=True):
+        levels = values[seen][:4096].unique()
+        # A few levels are more likely a piecewise constant signal than a coarsely rounded one.
+        rounding = 8 * torch.finfo(y.dtype).eps * float(levels.abs().max()) if len(levels) >= 16 else None
+        lattice = None if rounding is None else find_lattice(levels, rounding)
+        variances.append(0.0 if lattice is None or lattice.size == 1 else lattice.step**2 / 12)
+    return torch.tensor(variances, dtype=y.dtype).view(y.shape[:2]).to(y.device)
+
+
+def _known_weights(weights: Any, windows: Windows) -> Float[Tensor, "#N M"] | None:
+    weights = default_weights(windows) if weights is None else weights
+    if isinstance(weights, str) and weights in LEARNT:
+        weights_module(weights, windows)  # refuses windows whose weights cannot be learnt
+        if windows.size > 1 + (weights == "symmetric"):
+            return None
+        weights = "mean"
+    values = torch.atleast_2d(fixed_weights(weights, windows)).detach().to(windows.device, torch.float64)
+    if values.dim() > 2:
+        raise ShapeError(f"weights has shape {tuple(values.shape)}. Give (M,) or (N, M).")
+    return values[:1] if (values == values[:1]).all() else values
+
+
+def _sorted(values: Tensor, order: Tensor, dim: int) -> Tensor:
+    return values if values.shape[dim] == 1 else values.index_select(dim, order)
+
+
+def _typical_gap(windows: Windows) -> float:
+    centres = windows.centres
+    extents = centres.amax(0) - centres.amin(0)
+    extents = extents[extents > windows.rounding]
+    if len(extents) == 0:
+        return float((windows.points.amax(-2) - windows.points.amin(-2)).max()) or 1.0
+    if windows.dims > 1:
+        return float((extents.log().sum() - math.log(windows.count)).div(len(extents)).exp())
+    gaps = centres[:, 0].sort().values.diff()
+    gaps = gaps[gaps > windows.rounding]
+    # A mean of the gaps near the median has no jump at ties, and averages rounding error away.
+    return float(gaps[gaps < 3.3 * gaps.median()].mean())

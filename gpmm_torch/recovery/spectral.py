@@ -1,0 +1,112 @@
+"""A global search for the weights in the frequency domain, where a try costs microseconds.
+
+The zeros of a window's transfer function show as dips in the spectrum of y. An optimiser that
+matches a zero to the wrong dip never leaves it, so many starts are needed, and Whittle's
+approximation to the likelihood makes them cheap. The exact likelihood then judges the best few.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .features import difference_periodogram, filled, taper
+from .groups import ranks, repeats
+from .optimise import differentiated, minimise
+from .sensors import Sensors
+from .signals import Signals
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+_SMOOTH_TERMS = 5
+
+
+class Proposals(NamedTuple):
+    signal: Int[Tensor, " R"]
+    hypothesis: Int[Tensor, " R"]
+    z: Float[Tensor, "R K"]
+
+
+def proposals(signals: Signals, sensors: Sensors, keep: int) -> Proposals:
+    """The best `keep` distinct weights for each signal, or every start where the spectrum cannot judge."""
+    device, count = signals.y.device, len(sensors.starts)
+    signal = torch.arange(len(signals), device=device).repeat_interleave(count)
+    found = Proposals(
+        signal, sensors.start_hypotheses.repeat(len(signals)), sensors.starts.repeat(len(signals), 1)
+    )
+    if (taps := _taps(signals)) is None:
+        return found
+    whittle = _Whittle(signals, sensors, taps)
+    z = whittle.start(found)
+    scales = torch.full_like(z[0], 0.002)
+    covariance = torch.diag(scales).expand(len(z), -1, -1)
+    # Successive halving: most starts show within a few steps that they lead nowhere.
+    for steps, survivors in ((8, max(keep, len(sensors.basis.mT) * 2)), (40, keep)):
+        loss = partial(differentiated, partial(whittle.loss, found))
+        minima = minimise(loss, z, covariance, steps=steps, tolerance=0.02)
+        scores = sensors.log_priors[found.hypothesis] - minima.loss
+        scores = scores.masked_fill(repeats(scores, found.signal, 0.03), -torch.inf)
+        best = ((ranks(scores, found.signal) < survivors) & scores.isfinite()).nonzero()[:, 0]
+        z, covariance = minima.z[best], minima.covariance[best]
+        found = Proposals(found.signal[best], found.hypothesis[best], z[:, : sensors.basis.shape[-1]])
+    return found
+
+
+def _taps(signals: Signals) -> Float[Tensor, " M"] | None:
+    """The offsets in steps between observations, if those are even and fine enough not to alias the dips."""
+    windows = signals.windows
+    lattice, offsets = windows.lattice, windows.offsets
+    if lattice is None or offsets is None or windows.count < 32 or lattice.size > 1.25 * windows.count:
+        return None
+    taps = (offsets[:, 0] - offsets[0, 0]) / lattice.step
+    return taps if (taps - taps.round()).abs().max() < 1e-3 else None
+
+
+class _Whittle:
+    """The periodogram against |H|² times a smooth spectrum, plus noise, as blurred by the taper."""
+
+    def __init__(self, signals: Signals, sensors: Sensors, taps: Tensor) -> None:
+        lattice, values = signals.windows.lattice, filled(signals)
+        assert lattice is not None
+        steps = torch.arange(lattice.size, device=taps.device)
+        values = values[..., torch.searchsorted(lattice.index, steps)]
+        count = lattice.size - 1
+        self.sensors, self.members = sensors, values.shape[1]
+        self.power = difference_periodogram(values, count)[:, 2:]
+        self.power = self.power / self.power.mean(-1, keepdim=True).clamp_min(1e-300) + 1e-14
+        fine = math.pi * (torch.arange(count, dtype=taps.dtype, device=taps.device) + 0.5) / count
+        coarse = 2 * math.pi * torch.arange(2, count // 2 + 1, dtype=taps.dtype, device=taps.device) / count
+        lags = torch.arange(count, dtype=taps.dtype, device=taps.device)
+        overlap = torch.fft.irfft(torch.fft.rfft(taper(count, taps), 2 * count).abs().square())[:count]
+        overlap = overlap * (2 - (lags == 0).double()) / count
+        self.blur = ((fine[:, None] * lags).cos() * overlap) @ (lags[:, None] * coarse).cos()
+        self.waves = torch.cat([(taps[:, None] * fine).cos(), (taps[:, None] * fine).sin()], -1)
+        self.differencing = 2 - 2 * fine.cos()
+        warped = 2 * (fine / math.pi).sqrt() - 1
+        self.smooth = torch.stack([(k * warped.acos()).cos() * 3 / max(k, 1) for k in range(_SMOOTH_TERMS)])
+
+    def start(self, found: Proposals) -> Tensor:
+        """Each start's weights, with the smooth spectrum that fits them in the log domain, and little noise."""
+        gain = self._gain(self.sensors.weights(found.hypothesis, found.z)) @ self.blur
+        design = self.smooth @ self.blur
+        inverse = torch.linalg.inv(design @ design.mT + torch.eye(_SMOOTH_TERMS).to(design))
+        floor = self.power.sort(-1).values[:, self.power.shape[-1] // 20][found.signal].unsqueeze(-1)
+        coefficients = ((self.power[found.signal] / gain.clamp_min(1e-6)).log() + 0.58) @ design.mT @ inverse
+        return torch.cat([found.z, coefficients, floor.log() / 5], -1)
+
+    def loss(self, found: Proposals, rows: Tensor, z: Tensor) -> Tensor:
+        shape, coefficients, noise = z.split([len(self.sensors.basis.mT), _SMOOTH_TERMS, 1], -1)
+        gain = self._gain(self.sensors.weights(found.hypothesis[rows], shape))
+        spectrum = gain * (coefficients @ self.smooth).exp() + (5 * noise).exp() * self.differencing
+        expected = (spectrum @ self.blur).clamp_min(1e-15)
+        misfit = (expected.log() + self.power[found.signal[rows]] / expected).sum(-1)
+        # Tapering leaves about one independent ordinate in two.
+        return self.members * misfit / 2 + (shape.square().sum(-1) + 0.2 * z.square().sum(-1)) / 2
+
+    def _gain(self, weights: Tensor) -> Tensor:
+        return (weights @ self.waves).square().unflatten(-1, (2, -1)).sum(-2)
