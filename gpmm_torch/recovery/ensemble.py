@@ -16,7 +16,7 @@ from .candidates import catalogue
 from .features import with_features
 from .realised import Realised, rows_at_once
 from .search import search
-from .sensors import sensors_for
+from .sensors import Sensors, sensors_for
 from .signals import Scaling, Signals, standardise
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Settings:
     period: float | None = None
     solver: str = "auto"
     seed: int = 0
+    sensors: Sensors | None = None  # in place of the usual prior over learnt weights
 
 
 @dataclass(frozen=True)
@@ -108,15 +109,16 @@ class Ensemble:
 
 
 def fit_ensemble(windows: Windows, y: Float[Tensor, "B S N"], settings: Settings) -> Ensemble:
-    """The whole fit, on the device of `y`, for checked observations through unbatched windows."""
+    """The whole fit, on the device of `y`, for checked observations through unbatched windows.
+
+    A problem that no model gives a finite likelihood gets no draws. If all are such, that is an error.
+    """
     with torch.inference_mode(False), torch.no_grad():
         signals, scaling = standardise(windows, y, settings.weights, settings.noise)
         signals = with_features(signals)
-        sensors = (
-            None
-            if signals.weights is not None
-            else sensors_for(signals.windows, settings.weights or "symmetric")
-        )
+        sensors = settings.sensors
+        if sensors is None and signals.weights is None:
+            sensors = sensors_for(signals.windows, settings.weights or "symmetric")
         found = search(
             signals, sensors, catalogue(settings.kernel, settings.period, signals, scaling), settings.solver
         )
