@@ -1,10 +1,9 @@
 """Measure speed, memory and accuracy beside baselines, and print each figure with its target."""
 
 import argparse
-import sys
 from pathlib import Path
 
-from gpmm_torch.errors import GPMMError
+from gpmm_torch.experiments.arguments import brief_errors
 
 SUITES = ("dense", "long", "batch", "images", "recover")
 
@@ -18,16 +17,13 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.suites if name not in SUITES]:
         parser.error(f"there is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}.")
+    with brief_errors():
+        from gpmm_torch.benchmarks.harness import run_suites
 
-    from gpmm_torch.benchmarks.harness import run_suites
-
-    try:
         for report in run_suites(
             arguments.suites or SUITES, arguments.device, arguments.out, arguments.quick
         ):
             print(report, flush=True)
-    except (GPMMError, OSError) as error:
-        sys.exit(f"error: {error}")
 
 
 if __name__ == "__main__":

@@ -85,18 +85,18 @@ def draw_weights(
     """The (M,) `weights` against their `offsets` in the window, with (lower, upper) intervals and the truth."""
     count = as_array(weights, "weights").shape[-1]
     at = np.arange(count) - (count - 1) / 2 if offsets is None else as_array(offsets, "offsets")
-    marker = {"markersize": 5} if count <= 50 else {"markersize": 0}
+    few = count <= 50
     entries: dict[str, Any] = {
-        label: axes.plot(*_in_order(at, weights=weights), "o-", color=_BLUE, linewidth=1.2, **marker)[0]
+        label: axes.plot(
+            *_in_order(at, weights=weights), "o-", color=_BLUE, linewidth=1.2, markersize=5 * few
+        )[0]
     }
     if band is not None:
         ranges = _in_order(at, lower=band[0], upper=band[1])
-        draw: Any = axes.vlines if count <= 50 else axes.fill_between
-        entries[f"{100 * level:g}% interval"] = draw(
-            *ranges, color=_BLUE, alpha=0.3, linewidth=6 * (count <= 50)
-        )
+        draw: Any = axes.vlines if few else axes.fill_between
+        entries[f"{100 * level:g}% interval"] = draw(*ranges, color=_BLUE, alpha=0.3, linewidth=6 * few)
     if truth is not None:
-        entries["truth"] = axes.plot(*_in_order(at, truth=truth), marker="x", **marker, **_TRUTH)[0]
+        entries["truth"] = axes.plot(*_in_order(at, truth=truth), marker="x", markersize=5 * few, **_TRUTH)[0]
     axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     set_labels(axes, xlabel, ylabel, title)
     set_legend(axes, entries, len(entries))

@@ -32,4 +32,6 @@ def power_spectrum(values: Any, spacing: float = 1.0, segment: int | None = None
     if not 2 <= segment <= count:
         raise InputError(f"segment is {segment}, but must be between 2 and the {count} values.")
     frequency, power = welch(values, 1 / spacing, window="hann", nperseg=segment)
+    if segment % 2 == 0:  # the last bin is half as wide as the rest
+        power[..., -1] *= 2
     return Spectrum(frequency[1:], power[..., 1:])

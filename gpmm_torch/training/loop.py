@@ -69,8 +69,8 @@ def fit(
     report = run.report()
     if report.loss.isnan().all():
         raise NumericalError(
-            "The loss or its gradient is not finite at the starting parameters. Check that they are finite, "
-            "that the priors allow them and that no window has only zero weights; raise noise, or use float64."
+            "The loss or its gradient is not finite at the starting parameters. Check that they are finite "
+            "and that no window has only zero weights; raise noise, or use float64."
         )
     if warn:
         warn_of_trouble(report, capped=not stopped)

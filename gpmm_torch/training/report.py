@@ -49,8 +49,8 @@ def warn_of_trouble(report: FitReport, capped: bool) -> None:
     count, broken = report.loss.numel(), report.loss.isnan()
     if broken.any():
         message = (
-            f"{int(broken.sum())} of {count} signals, the first at index {broken.nonzero()[0].tolist()}, had no "
-            "finite loss and were left as they were. Raise their noise, or check their weights."
+            f"{int(broken.sum())} of {count} signals, the first at index {broken.nonzero()[0].tolist()}, "
+            "had no finite loss and were left as they were. Raise their noise, or check their weights."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if capped and (unfinished := int((~report.converged & ~broken).sum())):
@@ -61,7 +61,7 @@ def warn_of_trouble(report: FitReport, capped: bool) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if jitter := float(report.jitter.nan_to_num().max()):
         message = (
-            f"At the fitted parameters the covariance of the observations is singular to rounding, so {jitter:.0e} "
-            "of its diagonal was added to it. A larger, fixed noise avoids this."
+            "At the fitted parameters the covariance of the observations is singular to rounding, so "
+            f"{jitter:.0e} of its diagonal was added to it. A larger, fixed noise avoids this."
         )
         warnings.warn(message, JitterWarning, stacklevel=3)
