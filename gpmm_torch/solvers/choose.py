@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from ..errors import SolverError
+from .banded.solver import BandedSolver
 from .base import Solver, System
 from .dense import DenseSolver
 from .toeplitz import ToeplitzSolver
 
-SOLVERS: dict[str, Solver] = {solver.name: solver for solver in (DenseSolver(), ToeplitzSolver())}
+SOLVERS: dict[str, Solver] = {
+    solver.name: solver for solver in (DenseSolver(), ToeplitzSolver(), BandedSolver())
+}
 
 
 def require_solver_name(name: str) -> None:

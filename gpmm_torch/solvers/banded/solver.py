@@ -1,0 +1,89 @@
+"""The likelihood in linear time, and in memory that does not grow with more than the data."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ...devices import recomputed
+from ...kernels.assembly import ENTRY_COST, FLOP_COST
+from ..base import Conditioned, Likelihood, Solver, System
+from ..cholesky import LOG_2PI, shared
+from .cells import Cells, Route
+from .conditioned import BandedConditioned
+from .elimination import Joint, Reduce
+from .markov import state_size
+from .reach import decays, has_reach
+from .working import in_float64, layout_of, run_length, with_jitter
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_CALL_COST, _LEVEL_COST, _CELL_COST = 1e-3, 3e-4, 1e-5
+_TOO_FEW_TO_ASK = 256
+
+
+class BandedSolver(Solver):
+    name = "banded"
+
+    def obstacle(self, system: System) -> str | None:
+        if system.windows.dims > 1:
+            return "the windows have more than one dimension"
+        if not decays(system.latent):
+            return "the kernel is no sum of Matérn kernels, and does not vanish beyond some distance"
+        return None
+
+    def cost(self, system: System) -> float:
+        if has_reach(system.latent) and system.windows.count < _TOO_FEW_TO_ASK:
+            return math.inf  # there is too little to gain to read a lengthscale back from a GPU
+        layout = layout_of(system)
+        size = layout.slots + 2 * state_size(system.latent.terms)
+        cell = Route.of(system, layout).cost + _CELL_COST + 3 * ENTRY_COST * size**2 + 3 * FLOP_COST * size**3
+        overhead = _CALL_COST + _LEVEL_COST * math.log2(layout.cells)
+        return layout.cells * cell + overhead / system.batch_shape.numel()
+
+    def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
+        cells, jitter = Cells.of(in_float64(system), layout_of(system)), residual
+
+        def of_columns(columns: Tensor) -> Tensor:
+            nonlocal jitter
+            rhs = cells.deal(columns)
+            value, jitter = with_jitter(system, lambda least_noise: _log_density(cells, rhs, least_noise))
+            return (value + 0 * jitter.unsqueeze(-1)).unsqueeze(-2)
+
+        batch = torch.broadcast_shapes(system.batch_shape, residual.shape[:-1])
+        value = shared(of_columns, system.batch_shape, residual.double().expand(*batch, -1).unsqueeze(-1))
+        count = system.windows.count if system.observed is None else system.observed.double().sum(-1)
+        return Likelihood(
+            (value[..., 0, 0] - count * LOG_2PI / 2).to(residual.dtype), jitter.to(residual.dtype)
+        )
+
+    def condition(self, system: System, residual: Tensor) -> Conditioned:
+        return BandedConditioned(system, residual)
+
+
+def _log_density(
+    cells: Cells, rhs: Float[Tensor, "*batch C m R"], least_noise: Tensor
+) -> tuple[Float[Tensor, "*batch R"], Tensor, Tensor]:
+    """Reduce each run of cells that fits the cache to one element, and then those elements."""
+    joint, port = Joint(cells.state.size, cells.layout.separator), cells.port
+    rhs = rhs.reshape(*least_noise.shape, *rhs.shape[-3:])
+
+    def reduce(run: Cells, rhs: Tensor) -> tuple[Tensor, ...]:
+        matrix, scale, jitter = run.blocks(least_noise)
+        last = scale[..., -1:, -2 * port :].clone()
+        return *Reduce.apply(matrix, rhs, scale, joint), jitter, last
+
+    length = run_length(cells, rhs.shape[-1])
+    if length >= cells.layout.cells:
+        _, _, value, failed, jitter, _ = reduce(cells, rhs)
+        return value, jitter, failed
+    runs = [recomputed(reduce, *run) for run in zip(cells.split(length), rhs.split(length, -3), strict=True)]
+    elements, ports, values, failures, jitters, scales = zip(*runs, strict=True)
+    _, _, value, failed = Reduce.apply(
+        torch.cat(elements, -3), torch.cat(ports, -3), torch.cat(scales, -2), joint
+    )
+    return sum(values, value), torch.stack(jitters).amax(0), torch.stack([*failures, failed]).any(0)
