@@ -16,6 +16,7 @@ from ..weights import LEARNT, FixedWeights, SoftmaxWeights, fixed_weights, mixin
 from ..windows import Windows, unexamined
 from .assembly import Mixture, covariance, cross_covariance, variances
 from .latent import Latent
+from .terms import broadcast
 
 
 class MixtureKernel(Kernel):
@@ -33,6 +34,10 @@ class MixtureKernel(Kernel):
         self, base_kernel: Kernel, weights: Any = "symmetric", dims: int = 1, **options: Any
     ) -> None:
         super().__init__(**options)
+        if not isinstance(base_kernel, Kernel):
+            raise InputError(
+                f"base_kernel={base_kernel!r} is no GPyTorch kernel. Pass one such as RBFKernel()."
+            )
         self.base_kernel = base_kernel
         self.dims = dims
         self._unsized = isinstance(weights, str) and weights in LEARNT
@@ -47,7 +52,7 @@ class MixtureKernel(Kernel):
     @property
     def batch_shape(self) -> torch.Size:
         weights = () if isinstance(self.weights, str) else mixing_weights(self.weights).shape[:-2]
-        return torch.broadcast_shapes(self._batch_shape, self.base_kernel.batch_shape, weights)
+        return broadcast(self._batch_shape, self.base_kernel.batch_shape, weights)
 
     @batch_shape.setter
     def batch_shape(self, shape: torch.Size) -> None:
@@ -76,6 +81,10 @@ class MixtureKernel(Kernel):
     def _mixture(self, x: Any, dtype: torch.dtype) -> Mixture:
         if isinstance(x, Windows):
             windows = x
+        elif x.shape[-1] % self.dims:
+            raise ShapeError(
+                f"A row has {x.shape[-1]} numbers, but dims={self.dims} needs M points of {self.dims}."
+            )
         elif x.device.type == "cpu" and x.numel() > 0:
             windows = Windows(x.unflatten(-1, (-1, self.dims)).squeeze(-1), self.dims)
         else:  # looking for structure would stall a GPU at every step
@@ -95,16 +104,23 @@ class MixtureKernel(Kernel):
 
     def _resize(self, size: int) -> None:
         """Give weights that were asked for by name their size, in place: an optimiser may hold them."""
-        if self._unsized:
-            logits, self.weights.size, self._unsized = self.weights.logits, size, False
-            logits.data = logits.new_zeros(*logits.shape[:-1], self.weights.free_count(size))
+        if not self._unsized:
+            return
+        logits, count = self.weights.logits, self.weights.free_count(size)
+        if logits.shape[-1] == 1:
+            with torch.inference_mode(False):
+                logits.data = logits.new_zeros(*logits.shape[:-1], count)
+        elif logits.shape[-1] != count:
+            raise ShapeError(
+                f"The loaded weights do not fit windows of {size} measurements. Use windows of the size "
+                "that the kernel was trained on."
+            )
+        self.weights.size, self._unsized = size, False
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if self._unsized and (saved := state.get(f"{prefix}weights.logits")) is not None:
-            raise InputError(
-                f"The {saved.shape[-1]} saved logits have no weights to go to yet. Call the kernel on its "
-                "windows before loading, or construct it with a weights module."
-            )
+            logits = self.weights.logits
+            logits.data = logits.new_zeros(*logits.shape[:-1], saved.shape[-1])
         super()._load_from_state_dict(state, prefix, *rest)
 
     def expand_batch(self, *sizes: Any) -> MixtureKernel:
