@@ -1,8 +1,8 @@
 """Where to start, and how far to step, for parameters whose defaults know nothing of the data's units.
 
-A lengthscale of 0.69 among locations 3,600 apart has no gradient to follow. So the parameters that
-still have GPyTorch's default are also tried at the data's own scales. Those that were set, or have
-a prior, are left to the optimiser.
+A lengthscale of 0.69 among locations 3,600 apart has no gradient to follow. Nor has an amplitude
+a millionth of the noise. So amplitudes, and the parameters that still have GPyTorch's default, are
+also tried at the data's own scales. Those with a prior are left to the optimiser.
 """
 
 from __future__ import annotations
@@ -35,7 +35,8 @@ def start_from_data(model: nn.Module, slots: list[Slot]) -> Start:
     if not isinstance(model, GPMM):
         return Start([], {})
     scales = _Scales(model)
-    defaults = [s for s in slots if not getattr(s.module, "_priors", None) and not s.parameter.any()]
+    free = [slot for slot in slots if not getattr(slot.module, "_priors", None)]
+    defaults = [slot for slot in free if isinstance(slot.module, ScaleKernel) or not slot.parameter.any()]
     fixed = {s.parameter: value for s in defaults if (value := scales.raw_value(s)) is not None}
     lengthscales = [
         slot
