@@ -82,7 +82,7 @@ def draw_weights(
     ylabel: str | None = "weight",
     title: str | None = None,
 ) -> None:
-    """The (M,) `weights` against their `offsets` in the window, with (lower, upper) intervals and the truth."""
+    """The (M,) `weights` against their `offsets`, with (lower, upper) intervals and the truth."""
     count = as_array(weights, "weights").shape[-1]
     at = np.arange(count) - (count - 1) / 2 if offsets is None else as_array(offsets, "offsets")
     few = count <= 50

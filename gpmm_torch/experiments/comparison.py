@@ -58,7 +58,7 @@ class Comparison(NamedTuple):
 
     @property
     def inner(self) -> slice:
-        """The samples that are scored: between the first and last centre, so that neither model extrapolates."""
+        """The samples scored: from the first centre to the last, so that neither model extrapolates."""
         return slice(int(np.ceil(self.scene.centres[0])), int(self.scene.centres[-1]) + 1)
 
     @property

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import torch
+from gpytorch import kernels as gk
+
+import gpmm_torch as gt
+from gpmm_torch import errors
+from gpmm_torch.solvers.toeplitz import correlate
+from tests import reference
+from tests.reference import assert_close, scaled
+
+F64 = torch.float64
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 16, 41])
+@pytest.mark.parametrize("lengthscale", [0.05, 2.0, 300.0])
+def test_value_and_gradients_follow_the_dense_equations(count, lengthscale, device):
+    windows, y = gt.Windows.sliding(np.arange(count), 4, spacing=0.6), torch.randn(2, count, dtype=F64)
+    kernel, weights = scaled(gk.RBFKernel(), lengthscale), torch.nn.Parameter(torch.randn(4, dtype=F64))
+    model = gt.GPMM(windows, y, kernel, weights, measurement_noise="learn", solver="toeplitz")
+    covariance = reference.observation_covariance(
+        kernel, windows.points, weights, model.noise_model(), model.measurement_noise
+    )
+    expected = reference.log_likelihood(covariance, y)
+    gradients = torch.autograd.grad(expected.sum(), list(model.parameters()))
+    value = model.to(device).log_marginal_likelihood()
+    found = torch.autograd.grad(value.sum(), list(model.parameters()))
+    assert_close(value, expected)
+    assert_close(*(torch.cat([g.cpu().flatten() for g in each]) for each in (found, gradients)))
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"windows": gt.Windows.sliding([0.0, 1.0, 3.0], 2)}, "evenly spaced"),
+        ({"y": [1.0, np.nan, 2.0]}, "missing"),
+        ({"noise": [0.1, 0.2, 0.3]}, "noise"),
+        ({"kernel": gt.NeuralNetworkKernel()}, "stationary"),
+        ({"weights": np.arange(6.0).reshape(3, 2)}, "weights"),
+    ],
+)
+def test_it_refuses_what_is_not_toeplitz(change, reason):
+    arguments = {"windows": gt.Windows.sliding([0.0, 1.0, 2.0], 2), "y": [1.0, 0.0, 2.0]} | change
+    with pytest.raises(errors.SolverError, match=reason):
+        gt.GPMM(**arguments, solver="toeplitz").log_marginal_likelihood()
+
+
+@pytest.mark.parametrize("count", [1, 8, 9])
+def test_correlation_agrees_with_numpy(count):
+    a, b = torch.randn(2, count, dtype=F64)
+    assert_close(correlate(a, b), np.correlate(b, a, "full")[count - 1 :])
