@@ -83,7 +83,7 @@ class MixtureKernel(Kernel):
             windows = x
         elif x.shape[-1] % self.dims:
             raise ShapeError(
-                f"A row has {x.shape[-1]} numbers, but dims={self.dims} needs M points of {self.dims}."
+                f"A row has {x.shape[-1]} numbers. Give dims={self.dims} for each of its points."
             )
         elif x.device.type == "cpu" and x.numel() > 0:
             windows = Windows(x.unflatten(-1, (-1, self.dims)).squeeze(-1), self.dims)
