@@ -1,4 +1,4 @@
-"""`recover` itself: its arguments, checked."""
+"""`recover` itself, which hands one signal or many to the fit."""
 
 from __future__ import annotations
 
@@ -6,14 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
 
 from ..devices import resolve_device
 from ..errors import InputError, ShapeError
+from ..files import PathLike
 from ..model import checked_observations
-from ..solvers.choose import require_solver_name
-from ..weights import LEARNT
-from ..windows import Windows, as_windows
+from ..windows import as_windows
+from .arguments import checked_noise, checked_settings
+from .batch.flow import Execution, recover_batch
+from .batch.inputs import is_batch, read_batch
 from .ensemble import Settings, fit_ensemble
 from .kinds import Kind
 from .result import Recovery
@@ -31,12 +32,20 @@ def recover(
     noise: Any = "learn",
     period: Any = None,
     solver: str = "auto",
-) -> Recovery:
+    share: str | None = None,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+) -> Any:
     """Recover the signal behind the observations `y`, with error bars and without tuning.
 
+    One signal gives a `Recovery`. Several give a `BatchRecovery`; see docs/many-signals.md.
+
     Args:
-        windows: `Windows`, or the (N, M) locations.
-        y: The observations, as numpy, torch or pandas. NaN marks a missing one.
+        windows: `Windows`, or the (N, M) locations. For signals that differ in them, a list or dict.
+        y: The observations, as numpy, torch or pandas. NaN marks a missing one. Several signals are
+            the rows of a (B, N) array, the columns of a DataFrame, or the entries of a list or dict.
         weights: "symmetric" or "free" to learn them; "mean", "sum" or an array if they are known.
         kernel: "auto" weighs many priors. Or "rbf", "matern12", "matern32", "matern52", "nn", or a
             GPyTorch kernel.
@@ -47,32 +56,30 @@ def recover(
         noise: "learn", or the known variance of the observations: one number, or one for each.
         period: The length of a seasonal pattern that the signal is known to have.
         solver: "auto" takes the fastest exact solver; a name forces one.
+        share: "weights" learns one sensor from all the signals. "all" learns one kernel too.
+        progress: Whether a batch shows a progress bar. By default it does on a terminal.
+        chunk_size: The most signals to fit at once. By default it suits the device's free memory.
+        checkpoint: A folder that keeps finished chunks, so that the same call resumes.
+        client: A Dask client, whose workers then fit the chunks.
     """
-    place, kind = resolve_device(device), Kind.of(y)
-    windows = as_windows(windows).detach().to(place)
+    settings = Settings(weights, kernel, uncertainty, noise, period, solver, seed)
+    execution = Execution(device, progress, chunk_size, checkpoint, client)
+    if share not in (None, "weights", "all"):
+        raise InputError(f"share={share!r} is unknown. Use None, 'weights' or 'all'.")
+    if is_batch(y):
+        return recover_batch(read_batch(windows, y, settings), share, execution)
+    if checkpoint is not None or client is not None:
+        raise InputError("checkpoint= and client= are for several signals. Give y as (B, N), even if B is 1.")
+    return _recover_one(windows, y, settings, resolve_device(device))
+
+
+def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device) -> Recovery:
+    windows = as_windows(windows).detach().to(device)
     if windows.batch_shape:
         raise ShapeError(
-            f"The windows have batch shape {tuple(windows.batch_shape)}. Give one set of N windows."
+            f"The windows have batch shape {tuple(windows.batch_shape)}, but y is one signal. Give one set of "
+            "N windows, or a row of y for each set."
         )
-    settings = checked_settings(windows, Settings(weights, kernel, uncertainty, noise, period, solver, seed))
-    values = checked_observations(y, windows).detach().to(place, torch.float64)
-    return Recovery(windows, fit_ensemble(windows, values.view(1, 1, -1), settings), kind)
-
-
-def checked_settings(windows: Windows, given: Settings) -> Settings:
-    """`given` with a weights module read, and the period as a number."""
-    if given.uncertainty not in ("full", "fixed"):
-        raise InputError(f"uncertainty={given.uncertainty!r} is unknown. Use 'full' or 'fixed'.")
-    require_solver_name(given.solver)
-    weights = given.weights
-    if isinstance(weights, nn.Module):
-        names = [name for name, kind in LEARNT.items() if type(weights) is kind]
-        if not names:
-            raise InputError(
-                "recover cannot train a module of your own. Pass its values, or use GPMM and fit."
-            )
-        if weights.size != windows.size:
-            raise ShapeError(f"The module has {weights.size} weights, but the windows have M={windows.size}.")
-        weights = names[0]
-    period = None if given.period is None else windows.clock.length(given.period, "period")
-    return replace(given, weights=weights, period=period)
+    values = checked_observations(y, windows).detach().to(device, torch.float64).view(1, -1)
+    settings = replace(checked_settings(windows, settings), noise=checked_noise(settings.noise, values))
+    return Recovery(windows, fit_ensemble(windows, values.unsqueeze(0), settings), Kind.of(y))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,15 +29,26 @@ class Kind:
     def array(self, values: Tensor) -> Any:
         return values.to(self.device, self.dtype) if self.library == "torch" else values.cpu().numpy()
 
-    def present(self, x: Any, values: Tensor, pointwise: bool) -> Any:
-        """Values at the points `x`; for pandas, labelled by them."""
+    def named(self, name: Any) -> Kind:
+        return replace(self, name=name)
+
+    def present(self, x: Any, values: Tensor, pointwise: bool, names: Sequence[Any] | None = None) -> Any:
+        """Values at the points `x`; for pandas, labelled by them, with a column for each of any `names`."""
         if self.library != "pandas" or not pointwise:
             return self.array(values)
         import pandas as pd
 
-        x = x.detach().cpu().numpy() if isinstance(x, Tensor) else x
-        if np.size(x) == values.shape[-1]:
-            index = pd.Index(x if np.ndim(x) == 1 else np.ravel(x))
-        else:
-            index = pd.MultiIndex.from_arrays(np.atleast_2d(x).T)
-        return pd.Series(self.array(values), index, name=self.name)
+        index = index_of(x, values.shape[-1])
+        if names is None:
+            return pd.Series(self.array(values), index, name=self.name)
+        return pd.DataFrame(self.array(values).T, index, pd.Index(names))
+
+
+def index_of(x: Any, count: int) -> Any:
+    """The caller's `count` points as a pandas index, with a level for each dimension."""
+    import pandas as pd
+
+    x = x.detach().cpu().numpy() if isinstance(x, Tensor) else x
+    if np.size(x) == count:
+        return pd.Index(x if np.ndim(x) == 1 else np.ravel(x))
+    return pd.MultiIndex.from_arrays(np.atleast_2d(x).T)

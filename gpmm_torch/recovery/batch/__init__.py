@@ -1,0 +1,1 @@
+"""Many signals in one call: `inputs` groups them, `running` fits them in chunks, and `result` holds them."""

@@ -1,0 +1,214 @@
+"""What `recover` returns for several signals."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...files import PathLike
+from ...prediction import Prediction
+from ...windows import Windows
+from ..candidates import label
+from ..kinds import Kind
+from ..result import Recovery, caller_locations
+from .parts import Part
+from .predicting import Gathered, Predictor
+from .status import Verdict, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Member(Recovery):
+    """One signal of a batch: all that `recover` gives for a single signal, and how it fared."""
+
+    def __init__(self, part: Part, index: int, kind: Kind, verdict: Verdict, sensor: Tensor | None) -> None:
+        super().__init__(part.windows, part.single(index), kind)
+        self.name, self.status, self.reason, self._sensor = kind.name, verdict.status, verdict.reason, sensor
+
+    @property
+    def weights(self) -> Any:
+        """The posterior mean of the weights, from all the signals if they share them."""
+        return super().weights if self._sensor is None else self._kind.array(self._sensor)
+
+
+class Unrecovered:
+    """Stands for a signal of a batch that is empty or failed. It has a `name`, a `status` and a `reason`."""
+
+    def __init__(self, name: Any, verdict: Verdict) -> None:
+        self.name, self.status, self.reason = name, verdict.status, verdict.reason
+
+    def summary(self) -> str:
+        return f"Signal {self.name!r} was not recovered. {self.reason}"
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise InputError(f"{self.summary()} Check result.status before using a signal.")
+
+    predict = plot = save = _refuse
+    weights = property(_refuse)
+
+    def __repr__(self) -> str:
+        return f"Unrecovered({self.name!r}, status={self.status!r})"
+
+
+class BatchRecovery:
+    """Several recovered signals. `result[i]`, or `result[name]`, is one of them."""
+
+    def __init__(
+        self,
+        names: tuple[Any, ...],
+        parts: tuple[Part, ...],
+        verdicts: dict[int, Verdict],
+        kind: Kind,
+        windows: Windows | None,
+        sensor: Tensor | None,
+    ) -> None:
+        #: A DataFrame's columns or a dict's keys, and otherwise 0, 1, 2, ...
+        self.names = names
+        self.metadata: dict[str, Any] = {}
+        self._parts, self._verdicts, self._kind = parts, verdicts, kind
+        self._windows, self._sensor = windows, sensor
+        self._predictors = tuple(map(Predictor, parts))
+        self._homes = {place: (part, index) for part in parts for index, place in enumerate(part.places)}
+
+    @property
+    def status(self) -> tuple[str, ...]:
+        """For each signal: "ok", "unconverged" or "constant" if it was recovered, else "empty" or "failed"."""
+        return tuple(self._verdict(place).status for place in range(len(self)))
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """For each signal, why its status is not "ok"."""
+        return tuple(self._verdict(place).reason for place in range(len(self)))
+
+    @property
+    def weights(self) -> Any:
+        """(M,) if the signals share them. Otherwise a row for each, or a list if they differ in shape."""
+        if self._sensor is not None:
+            return self._kind.array(self._sensor)
+        rows = {p: row for part in self._parts for p, row in zip(part.places, _weights(part), strict=True)}
+        if len({row.shape for row in rows.values()}) > 1:
+            return [self._kind.array(rows[p]) if p in rows else None for p in range(len(self))]
+        missing = torch.full_like(next(iter(rows.values())), torch.nan)
+        return self._kind.array(torch.stack([rows.get(place, missing) for place in range(len(self))]))
+
+    def predict(self, x: Any = None) -> Prediction:
+        """Every signal at the points x: (B, P), or for pandas a column each. An unrecovered one is NaN."""
+        if x is None and self._windows is None:
+            raise InputError(
+                "The signals differ in their windows. Give x, or use to_frame() for each at its own times."
+            )
+        x = self._dates() if x is None else x
+        joint = Gathered(self._predictors, len(self), x)
+        return Prediction(*joint.moments, joint, partial(self._kind.present, x, names=self.names))
+
+    def to_frame(self, x: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """A row for each signal and point: signal, x, mean, stddev, lower, upper and status.
+
+        Without `x`, each signal is given where its observations are dated.
+        """
+        from .tables import prediction_table
+
+        if x is not None or self._windows is not None:
+            queries = [(self._predictors, range(len(self)), self._dates() if x is None else x)]
+        else:
+            queries = [((p,), p.part.places, self._dates(p.part.windows)) for p in self._predictors]  # type: ignore[misc]
+        return prediction_table(queries, self.names, self.status, level)
+
+    def overview(self) -> pd.DataFrame:
+        """A row for each signal: its status, the reason, its observations, and the likeliest kernel."""
+        import pandas as pd
+
+        counts, kernels = np.zeros(len(self), int), np.full(len(self), "", object)
+        for part in self._parts:
+            places = list(part.places)
+            counts[places] = part.ensemble.signals.mask.sum(-1).flatten().tolist()
+            kernels[places] = _likeliest_kernels(part)
+        columns = {"status": self.status, "reason": self.reasons, "observations": counts, "kernel": kernels}
+        return pd.DataFrame(columns, pd.Index(self.names, name="signal", tupleize_cols=False))
+
+    def summary(self) -> str:
+        """How the signals fared, and which kernels they took."""
+        kernels = Counter(name for part in self._parts for name in _likeliest_kernels(part))
+        lines = [f"{len(self):,} signals: {self._tally()}."]
+        lines.append(f"Likeliest kernels: {', '.join(f'{k} ({n:,})' for k, n in kernels.most_common(4))}.")
+        if self._sensor is not None:
+            lines.append(f"Shared weights: {', '.join(f'{w:.3f}' for w in self._sensor.tolist())}.")
+        return "\n".join(lines + listed(self._verdicts, self.names))
+
+    def save(self, path: PathLike, metadata: dict[str, Any] | None = None) -> None:
+        """Write everything to one file, for `gpmm_torch.load`. `metadata` is any JSON to keep with it."""
+        from ..storage import save
+
+        save(self, path, metadata)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, key: Any) -> Member | Unrecovered:
+        """By position for a whole number, and otherwise by name."""
+        if isinstance(key, Tensor) and key.dim() == 0:
+            key = key.item()
+        if isinstance(key, Integral):
+            if not -len(self) <= int(key) < len(self):
+                raise IndexError(f"There are {len(self)} signals, and a number such as {key} is a position.")
+            place = int(key) % len(self)
+        elif self.names.count(key) == 1:
+            place = self.names.index(key)
+        else:
+            raise KeyError(f"{self.names.count(key)} signals are named {key!r}. Give a position instead.")
+        if place not in self._homes:
+            return Unrecovered(self.names[place], self._verdict(place))
+        kind = self._kind.named(self.names[place])
+        return Member(*self._homes[place], kind, self._verdict(place), self._sensor)
+
+    def __iter__(self) -> Iterator[Member | Unrecovered]:
+        return (self[place] for place in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"BatchRecovery({len(self):,} signals: {self._tally()})"
+
+    def _verdict(self, place: int) -> Verdict:
+        return self._verdicts.get(place, _OK)
+
+    def _tally(self) -> str:
+        return ", ".join(f"{count:,} {status}" for status, count in Counter(self.status).most_common())
+
+    def _dates(self, windows: Windows | None = None) -> Any:
+        windows = windows or self._windows
+        assert windows is not None
+        return caller_locations(windows, windows.positions)
+
+
+_OK = Verdict()
+
+
+def _weights(part: Part) -> Tensor:
+    """A row for each signal."""
+    ensemble = part.ensemble
+    if ensemble.signals.weights is not None:
+        kind = Kind("torch", device=str(part.windows.device))
+        given = Recovery(part.windows, part.single(0), kind).weights
+        return given.expand(len(part.places), *given.shape)
+    means = ensemble.signals.y.new_zeros(len(ensemble.signals), part.windows.size)
+    for draws in ensemble.draws:
+        means.index_add_(0, draws.signal, draws.probability.unsqueeze(-1) * draws.values["weights"])
+    return means
+
+
+def _likeliest_kernels(part: Part) -> list[str]:
+    ensemble = part.ensemble
+    problems, members = ensemble.signals.y.shape[:2]
+    labels = list(dict.fromkeys(label(draws.candidate) for draws in ensemble.draws))
+    shares = ensemble.signals.y.new_zeros(len(labels), problems)
+    for draws in ensemble.draws:
+        shares[labels.index(label(draws.candidate))].index_add_(0, draws.signal, draws.probability)
+    return [labels[best] for best in shares.argmax(0).tolist() for _ in range(members)]

@@ -1,0 +1,120 @@
+"""Fitting jobs a chunk at a time, so that neither their size nor one bad signal can stop them."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Protocol
+
+import torch
+
+from ...devices import free_memory
+from ...errors import DeviceError, InputError
+from .parts import Job, Outcome
+
+Fit = Callable[[Job], Outcome]
+
+#: Signals in a chunk. Beyond these, a chunk is no faster per signal and only delays the checkpoint.
+_ON_CPU, _ON_GPU = 64, 1024
+#: Working memory beside the solves, which bound their own: most is for the search of the spectrum.
+_BYTES_PER_OBSERVATION = 16_000
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
+
+
+class Workers(Protocol):
+    """Somewhere to fit chunks."""
+
+    def room(self) -> int:
+        """How many chunks to have under way."""
+
+    def chunk_size(self, job: Job) -> int: ...
+
+    def submit(self, fit: Fit, job: Job) -> Future[Outcome]: ...
+
+    def is_fatal(self, error: BaseException) -> bool:
+        """Whether an error says that the workers are gone, and so nothing about the chunk."""
+
+
+class Here:
+    """This process, a chunk at a time."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    def room(self) -> int:
+        return 1
+
+    def chunk_size(self, job: Job) -> int:
+        return signals_that_fit(job, self.device.type != "cpu", free_memory(self.device))
+
+    def submit(self, fit: Fit, job: Job) -> Future[Outcome]:
+        future: Future[Outcome] = Future()
+        try:
+            future.set_result(fit(job.to(self.device)))
+        except Exception as error:
+            if is_out_of_memory(error):
+                error.__traceback__ = error.__context__ = None  # its frames hold the memory
+            future.set_exception(error)
+        return future
+
+    def is_fatal(self, error: BaseException) -> bool:
+        return False
+
+
+def signals_that_fit(job: Job, on_gpu: bool, memory: int) -> int:
+    count = job.windows.count
+    each = _BYTES_PER_OBSERVATION * min(count, 1024) + 400 * count
+    return max(1, min(_ON_GPU if on_gpu else _ON_CPU, memory // (4 * each)))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU, torch raises a plain RuntimeError."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and any(words in str(error).lower() for words in _OUT_OF_MEMORY)
+    )
+
+
+def run(
+    jobs: Iterable[Job], fit: Fit, workers: Workers, chunk_size: int | None
+) -> Generator[Outcome, None, None]:
+    """The outcome of every signal, once, as its chunk finishes.
+
+    A chunk that raises is tried again in halves, until the signal at fault is alone. After running out
+    of memory, the rest of its job keeps to the smaller size too.
+    """
+    # Signals without gaps take a faster solver when they are by themselves.
+    alike = [part for job in jobs for part in _by_gaps(job)]
+    sizes = [chunk_size or workers.chunk_size(job) for job in alike]
+    waiting = deque((index, torch.arange(len(job))) for index, job in enumerate(alike))
+    running: dict[Future[Outcome], tuple[int, torch.Tensor]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < workers.room():
+                index, rows = waiting.popleft()
+                if len(rows) > sizes[index]:
+                    waiting.appendleft((index, rows[sizes[index] :]))
+                rows = rows[: sizes[index]]
+                running[workers.submit(fit, alike[index][rows])] = index, rows
+            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+                (index, rows), error = running.pop(future), future.exception()
+                if error is None:
+                    yield future.result()
+                elif isinstance(error, InputError | DeviceError) or workers.is_fatal(error):
+                    raise error
+                elif len(rows) == 1:
+                    yield Outcome(
+                        failures={int(alike[index].places[rows]): f"{type(error).__name__}: {error}"}
+                    )
+                else:
+                    if is_out_of_memory(error):
+                        sizes[index] = min(sizes[index], (len(rows) + 1) // 2)
+                    waiting.extendleft((index, half) for half in reversed(rows.chunk(2)))
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _by_gaps(job: Job) -> list[Job]:
+    gaps = job.y.isnan().any(-1)
+    return [job[~gaps], job[gaps]] if gaps.any() and not gaps.all() else [job] if len(job) else []

@@ -1,0 +1,134 @@
+"""Nested dataclasses as JSON and named tensors, and back. Only the types listed here are ever built."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ...errors import FileFormatError
+from ...inputs import Clock
+from ...windows import Windows, unexamined
+from .. import ingredients
+from ..averaging import Draws
+from ..batch.parts import Part
+from ..batch.status import Verdict
+from ..custom import Custom
+from ..ensemble import Ensemble
+from ..kinds import Kind
+from ..sensors import Sensors
+from ..signals import Scaling, Signals
+from .kernels import KernelRecord
+
+_INGREDIENTS = [
+    kind
+    for kind in vars(ingredients).values()
+    if isinstance(kind, type) and issubclass(kind, ingredients.Ingredient) and dataclasses.is_dataclass(kind)
+]
+#: The names of these types and of their fields are the format. A new field needs a default.
+RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (Clock, Kind, Signals, Scaling, Draws, Ensemble, Sensors, Part, Verdict, Custom, KernelRecord)
+} | {kind.__name__: kind for kind in _INGREDIENTS}
+_WINDOWS = ("_base", "offsets", "measure", "continuous", "align", "clock", "rounding", "resolution")
+_DTYPES = {str(dtype): dtype for dtype in (torch.float64, torch.float32, torch.float16, torch.bfloat16)}
+
+
+def digest(record: Any) -> str:
+    """Equal for records with equal contents."""
+    return hashlib.sha256(json.dumps(Writer().write(record)).encode()).hexdigest()
+
+
+def tensor_name(tensor: Tensor) -> str:
+    """A hash of the contents, so that equal tensors are stored once and a damaged one is noticed."""
+    contents = hashlib.sha256(f"{tensor.dtype}{list(tensor.shape)}".encode())
+    contents.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+    return contents.hexdigest()[:24]
+
+
+class Writer:
+    """Gives JSON, and collects the tensors that it names. Every JSON object is {type: contents}."""
+
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+
+    def write(self, value: Any) -> Any:
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            return {"time": [str(value.dtype), int(value.astype(np.int64))]}
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, tuple | list):
+            return [self.write(item) for item in value]
+        if isinstance(value, Tensor):
+            value = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+            self.tensors.setdefault(name := tensor_name(value), value)
+            return {"tensor": name}
+        if isinstance(value, dict):
+            return {"dict": self._fields(value)}
+        if isinstance(value, torch.dtype):
+            return {"dtype": str(value)}
+        if isinstance(value, datetime.date):
+            return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        if isinstance(value, Windows):
+            return {"Windows": self._fields({name.lstrip("_"): getattr(value, name) for name in _WINDOWS})}
+        if RECORDS.get(type(value).__name__) is not type(value):
+            raise TypeError(f"{type(value).__name__} is not a type that can be saved")
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        if isinstance(value, Custom):
+            fields["kernel"] = KernelRecord.of(value.kernel, value.origin, value.unit)
+        return {type(value).__name__: self._fields(fields)}
+
+    def _fields(self, fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.write(value) for name, value in fields.items()}
+
+
+class Reader:
+    """The inverse of `Writer`, with lists as tuples."""
+
+    def __init__(self, tensors: dict[str, Tensor], kernel: Kernel | None) -> None:
+        if any(tensor_name(tensor) != name for name, tensor in tensors.items()):
+            raise ValueError("an array does not match its checksum")
+        self.tensors, self.kernel = tensors, kernel
+
+    def read(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(self.read(item) for item in value)
+        if not isinstance(value, dict):
+            return value
+        ((kind, contents),) = value.items()
+        match kind:
+            case "tensor":
+                return self.tensors[contents]
+            case "dtype":
+                return _DTYPES[contents]
+            case "time":
+                return np.array(contents[1], np.int64).astype(contents[0])[()]
+            case "date" | "datetime":
+                return getattr(datetime, kind).fromisoformat(contents)
+        fields = {name: self.read(item) for name, item in contents.items()}
+        if kind == "dict":
+            return fields
+        if kind == "Windows":
+            return _windows(fields)
+        if kind not in RECORDS or set(fields) - {field.name for field in dataclasses.fields(RECORDS[kind])}:
+            raise FileFormatError(f"It holds a {kind} from a newer release. Upgrade gpmm-torch.")
+        record = RECORDS[kind](**fields)
+        return record.restored(self.kernel) if isinstance(record, KernelRecord) else record
+
+
+def _windows(fields: dict[str, Any]) -> Windows:
+    """Exactly as they were: the constructor would detect their structure and rounding afresh."""
+    windows = unexamined(fields["base"])
+    for name in _WINDOWS:
+        setattr(windows, name, fields[name.lstrip("_")])
+    windows._found = {}
+    return windows
