@@ -82,7 +82,7 @@ def nino(data: Path) -> list[Problem]:
         pd.read_csv(data / name, sep=r"\s+")["ANOM"].to_numpy()
         for name in ("oni.ascii.txt", "detrend.nino34.ascii.txt")
     )
-    spans = [np.arange(start, start + 240) for start in (0, 220, 440, 660)] + [np.arange(len(y))]
+    spans = [np.arange(start, start + 240) for start in (0, 215, 430, 645)] + [np.arange(len(truth))]
     return [Problem(Windows.sliding(x, 3), y[x], x, truth[x], "symmetric", np.ones(3) / 3) for x in spans]
 
 

@@ -113,7 +113,8 @@ def _variation(y: Tensor, mask: Tensor, width: float) -> dict[str, Tensor]:
         """Log likelihood per difference under `variance`, over that under a constant."""
         return -(_mean(variance.log(), seen) + (_mean(power / variance, seen) + _TINY).log()) / 2
 
-    gains, profiles, reaches = [], [], (3, 6, 12, 24, 48)
+    # Through a window, activity cannot be placed more finely than the window's own width.
+    gains, profiles, reaches = [], [], [max(3, round(width / 2)) * 2**k for k in range(5)]
     for reach in reaches:
         total, weight = (_box(v, 2 * reach) - _box(v, 2) for v in (power, seen))
         gains.append(gain((total.clamp_min(0) + 0.02) / (weight + 0.02) + 0.01))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,7 @@ from .ingredients import Parameter
 from .optimise import Loss, differentiated
 from .realised import Realised, rows_at_once
 from .sensors import Sensors
-from .signals import Signals
+from .signals import NOISE_FLOOR, Signals
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -29,7 +28,10 @@ class Objective:
         change = signals.features["change"]
         self.parameters = [Parameter("level", 0.0, 2.0)]
         if signals.learns_noise:
-            self.parameters.append(Parameter("noise", change.log() + math.log(0.02), 3.0, (-1.0, 0.0, 0.8)))
+            # Values that were rounded for publication seldom carry more error than that.
+            rounding = signals.noise.mean((1, 2))
+            typical = torch.where(rounding > 2 * NOISE_FLOOR, (rounding * 0.02 * change).sqrt(), 0.02 * change)
+            self.parameters.append(Parameter("noise", typical.log(), 3.0, (-1.0, 0.0, 0.8)))
         self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
         self.names = [p.name for p in self.parameters]
         self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)

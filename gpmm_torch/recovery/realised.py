@@ -27,6 +27,8 @@ class Realised:
     level: Float[Tensor, "R 1 1"]
     system: System
     residual: Float[Tensor, "R S N"]
+    signals: Signals
+    weights: Tensor  # the sensor's own, without the amplitude
     solver: str
 
     @classmethod
@@ -36,7 +38,7 @@ class Realised:
         for ingredient in candidate:
             prior = ingredient.add(prior, values, signals)
         windows, level = signals.windows, values["level"].unsqueeze(-1)
-        weights = values["weights"][:, None, None] if signals.weights is None else signals.weights
+        weights = sensor = values["weights"][:, None, None] if signals.weights is None else signals.weights
         residual = signals.y - level * weights.sum(-1)
         noise = signals.noise + values["noise"].exp().unsqueeze(-1) if signals.learns_noise else signals.noise
         if prior.amplitude is not None:
@@ -50,13 +52,8 @@ class Realised:
             windows = windows.rescaled(-prior.axes[0] / prior.axes[1], 1 / prior.axes[1])
         if signals.observed is not None:
             residual = residual * signals.observed
-        return cls(
-            prior,
-            level,
-            System(windows, weights, prior.latent, noise, None, signals.observed),
-            residual,
-            solver,
-        )
+        system = System(windows, weights, prior.latent, noise, None, signals.observed)
+        return cls(prior, level, system, residual, signals, sensor, solver)
 
     def log_density(self) -> Float[Tensor, " R"]:
         value = choose_solver(self.system, self.solver).log_likelihood(self.system, self.residual).value
@@ -69,14 +66,37 @@ class Realised:
     def moments(self, x: Float[Tensor, "P D"]) -> Moments:
         mean, variance = self.conditioned.moments(self._read_at(x))
         size = self._size(x)
-        return Moments(self.level + size * mean, size.square() * variance)
+        unseen = self._unseen(x).square().sum(-1)
+        return Moments(self.level + size * mean, size.square() * variance + unseen)
 
     def covariance(self, x: Float[Tensor, "P D"]) -> Float[Tensor, "R #S P P"]:
-        size = self._size(x)
-        return size.unsqueeze(-1) * self.conditioned.covariance(self._read_at(x)) * size.unsqueeze(-2)
+        size, unseen = self._size(x), self._unseen(x)
+        seen = self.conditioned.covariance(self._read_at(x))
+        return size.unsqueeze(-1) * seen * size.unsqueeze(-2) + unseen @ unseen.mT
 
     def sample(self, x: Float[Tensor, "P D"], count: int, generator: torch.Generator | None) -> Tensor:
-        return self.level + self._size(x) * self.conditioned.sample(self._read_at(x), count, generator)
+        seen, unseen = self.conditioned.sample(self._read_at(x), count, generator), self._unseen(x)
+        normal = torch.randn(*seen.shape[1:-1], unseen.shape[-1], count, dtype=x.dtype, generator=generator)
+        return self.level + self._size(x) * seen + (unseen @ normal.to(x.device)).movedim(-1, 0)
+
+    def _unseen(self, x: Tensor) -> Float[Tensor, "#R #S P waves"]:
+        """Waves that the window averages away, each with a standard normal coefficient.
+
+        Such a wave shows in y only through changes in its amplitude, so a constant can be added to that
+        amplitude unnoticed. The constant is given the size of the smallest amplitude.
+        """
+        windows, waves = self.signals.windows, [x.new_zeros(1, 1, len(x), 0)]
+        if self.prior.amplitude is None or windows.offsets is None:
+            return waves[0]
+        smallest = self.prior.amplitude(windows.centres).amin(-1)
+        for term in self.prior.latent.terms:
+            if term.frequency is not None and self.prior.axes is None:
+                phases = term.frequency[..., None, None] * windows.offsets[:, 0]
+                gain = sum((self.weights * wave).sum(-1).square().mean(-1) for wave in (phases.cos(), phases.sin()))
+                size = (smallest * term.variance.sqrt() * (-gain / 0.03**2).exp()).unsqueeze(-1)
+                phases = term.frequency.unsqueeze(-1) * x[:, 0]
+                waves.append(torch.stack([size * phases.cos(), size * phases.sin()], -1))
+        return torch.cat(waves[1:] or waves, -1)
 
     def _read_at(self, x: Tensor) -> Tensor:
         x = x if self.prior.warp is None else self.prior.warp(x)

@@ -42,11 +42,6 @@ class Modes:
     def __getitem__(self, rows: Tensor) -> Modes:
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]})
 
-    def known(self, *, but: tuple[str, ...] = ()) -> dict[str, Tensor]:
-        """z by name, for another candidate to start from."""
-        named = zip(self.objective.names, self.z.unbind(-1), strict=False)
-        return {name: z for name, z in named if not name.startswith(but)}
-
     @property
     def sensor(self) -> Float[Tensor, "R K"]:
         return self.z[:, len(self.objective.names) :]
@@ -59,7 +54,7 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     scouts = searcher.scout(catalogue.bases[0])
     leaders = scouts[ranks(scouts.evidence, scouts.signal) < 4]
     for base in catalogue.bases[1:]:
-        searcher.branch(base, leaders, leaders.known(but=("main", "detail")))
+        searcher.branch(base, leaders, afresh=("main", "detail"))
     searcher.extend(catalogue)
     if stretches is signals:
         return searcher.found
@@ -89,28 +84,37 @@ class _Searcher:
         sensor = self.best.new_zeros(len(signal), objective.size - len(objective.names))
         modes = self._fit(objective, signal, hypothesis, objective.start(signal, hypothesis, {}, sensor))
         if sensors is not None and len(modes):
-            signal, hypothesis, sensor = proposals(self.signals, sensors, keep=4)
-            leaders = modes[ranks(modes.evidence, modes.signal) == 0]
-            named = self.best.new_zeros(len(everyone), len(objective.names))
-            named[leaders.signal] = leaders.z[:, : len(objective.names)]
-            z = torch.cat([named[signal], sensor], -1)
-            rows = ranks(-objective.loss(signal, hypothesis, z), signal) < 3
-            more = self._fit(objective, signal[rows], hypothesis[rows], z[rows])
-            modes = _distinct(_joined(modes, more))
+            modes = self._also(modes, *proposals(self.signals, sensors, keep=4))
+            # Weights that were found freely may be explained more cheaply by a narrower hypothesis.
+            free = modes[modes.hypothesis == 0]
+            free = free[ranks(free.evidence, free.signal) == 0]
+            weights = sensors.weights(free.hypothesis, free.sensor).repeat_interleave(len(standing) - 1, 0)
+            signal, hypothesis = free.signal.repeat_interleave(len(standing) - 1), standing[1:].repeat(len(free))
+            modes = self._also(modes, signal, hypothesis, sensors.nearest(hypothesis, weights))
         self.found.append(modes)
         return modes
 
-    def branch(self, candidate: Candidate, parents: Modes, known: dict[str, Tensor]) -> Modes | None:
-        """Fit `candidate` from each of `parents` whose signal it may suit."""
-        rows = self._log_prior(candidate)[parents.signal].isfinite()
-        if not rows.any():
-            return None
-        objective, parents = Objective(candidate, self.signals, self.sensors, self.solver), parents[rows]
-        known = {name: z[rows] for name, z in known.items()}
+    def _also(self, modes: Modes, signal: Tensor, hypothesis: Tensor, sensor: Tensor) -> Modes:
+        """`modes`, and those reached from the most promising of these sensors with the best kernel so far."""
+        if len(signal) == 0:
+            return modes
+        objective, leaders = modes.objective, modes[ranks(modes.evidence, modes.signal) == 0]
+        named = self.best.new_zeros(len(self.best), len(objective.names))
+        named[leaders.signal] = leaders.z[:, : len(objective.names)]
+        z = torch.cat([named[signal], sensor], -1)
+        rows = ranks(-objective.loss(signal, hypothesis, z), signal) < 3
+        return _distinct(_joined(modes, self._fit(objective, signal[rows], hypothesis[rows], z[rows])))
+
+    def branch(self, candidate: Candidate, parents: Modes, afresh: tuple[str, ...] = ()) -> None:
+        """Fit `candidate` from each of `parents` whose signal it may suit, but for the parameters `afresh`."""
+        parents = parents[self._log_prior(candidate)[parents.signal].isfinite()]
+        if len(parents) == 0:
+            return
+        objective, old = Objective(candidate, self.signals, self.sensors, self.solver), parents.objective
+        shared = [name for name in objective.names if name in old.names and not name.startswith(afresh)]
+        known = {name: parents.z[:, old.names.index(name)] for name in shared}
         z = objective.start(parents.signal, parents.hypothesis, known, parents.sensor)
-        modes = _distinct(self._fit(objective, parents.signal, parents.hypothesis, z))
-        self.found.append(modes)
-        return modes
+        self.found.append(_distinct(self._fit(objective, parents.signal, parents.hypothesis, z)))
 
     def extend(self, catalogue: Catalogue) -> None:
         """Try each extra on the best mode. The one that gains most is tried on the runners-up too; repeat."""
@@ -123,7 +127,7 @@ class _Searcher:
                 for modes in leaders:
                     if extends(modes.objective.candidate, extra):
                         modes = modes[rising[modes.signal]]
-                        self.branch((*modes.objective.candidate, extra), modes, modes.known())
+                        self.branch((*modes.objective.candidate, extra), modes)
                 winner = torch.where(self.best > so_far, index, winner)
             rising = self.best > before + 1
             if not rising.any():
@@ -133,7 +137,7 @@ class _Searcher:
                     if extends(modes.objective.candidate, extra := catalogue.extras[index]):
                         wanted = (rising & (winner == index))[modes.signal]
                         modes = modes[wanted & (modes.evidence < before[modes.signal])]
-                        self.branch((*modes.objective.candidate, extra), modes, modes.known())
+                        self.branch((*modes.objective.candidate, extra), modes)
 
     def _log_prior(self, candidate: Candidate) -> Tensor:
         parts = candidate if self.choosing else ()

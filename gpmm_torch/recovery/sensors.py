@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_DIRECTIONS = 24
 _UNUSED = -30.0  # the logit of a measurement outside a narrower window
-_EXACT = 0.01
+_EXACT = 0.005  # the spread of a shape that is known but for rounding
 
 
 class Hypothesis(NamedTuple):
@@ -29,6 +29,7 @@ class Hypothesis(NamedTuple):
     shape: Float[Tensor, " M"]  # typical weights, in any scale
     spread: float
     probability: float
+    falloff: float = 1.0  # of the spread, from each direction to the next rougher one
     standing: bool = True  # always fitted, rather than only when a search proposes it
 
 
@@ -36,7 +37,7 @@ class Hypothesis(NamedTuple):
 class Sensors:
     names: tuple[str, ...]
     centres: Float[Tensor, "H M"]
-    spreads: Float[Tensor, " H"]
+    spreads: Float[Tensor, "H K"]
     log_priors: Float[Tensor, " H"]
     basis: Float[Tensor, "M K"]
     standing: Int[Tensor, " h"]
@@ -45,9 +46,13 @@ class Sensors:
     starts: Float[Tensor, "n K"]
 
     def weights(self, hypotheses: Int[Tensor, " R"], z: Float[Tensor, "R K"]) -> Float[Tensor, "R M"]:
-        return (
-            self.centres[hypotheses] + self.spreads[hypotheses].unsqueeze(-1) * (z @ self.basis.mT)
-        ).softmax(-1)
+        return (self.centres[hypotheses] + (self.spreads[hypotheses] * z) @ self.basis.mT).softmax(-1)
+
+    def nearest(self, hypotheses: Int[Tensor, " R"], weights: Float[Tensor, "R M"]) -> Float[Tensor, "R K"]:
+        """The z, within each hypothesis's plausible range, that comes closest to `weights`."""
+        logits = weights.clamp_min(1e-4).log() - self.centres[hypotheses]
+        along = (logits @ self.basis) / self.basis.square().sum(0)
+        return (along / self.spreads[hypotheses]).clamp(-3, 3)
 
 
 def sensors_for(windows: Windows, kind: str) -> Sensors:
@@ -62,9 +67,9 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
         age = (1 + places[:, 0]) / 2 if windows.align == "start" else (1 - places[:, 0]) / 2
         hypotheses = [
             Hypothesis("any", (-2 * age).exp(), 1.0, 0.25),
-            Hypothesis("flat", flat, _EXACT, 0.1),
-            Hypothesis("decaying", (-2.5 * age).exp(), 0.3, 0.35),
-            Hypothesis("quickly decaying", (-5 * age).exp(), 0.4, 0.25),
+            Hypothesis("flat", flat, 0, 0.1),
+            Hypothesis("decaying", (-2.5 * age).exp(), 0.5, 0.35, falloff=0.5),
+            Hypothesis("quickly decaying", (-5 * age).exp(), 0.6, 0.25, falloff=0.5),
             Hypothesis(
                 "no blur", (narrowest if windows.align == "center" else age == age.min()).double(), 0, 0.05
             ),
@@ -74,11 +79,13 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
         widths = radius.unique()[1:-1].flip(0)
         widths = widths[:: math.ceil(len(widths) / 12) or 1]
         hypotheses = [
-            Hypothesis("any", taper.sqrt(), 1.0, 0.25),
-            Hypothesis("flat", flat, _EXACT, 0.35),
-            Hypothesis("tapered", taper, 0.25, 0.25),
-            Hypothesis("no blur", narrowest.double(), 0, 0.14),
-            *(Hypothesis("narrower", (radius <= w).double(), 0.3, 0.01 / len(widths), False) for w in widths),
+            Hypothesis("any", taper.sqrt(), 1.0, 0.1),
+            Hypothesis("flat", flat, 0, 0.25),
+            Hypothesis("nearly flat", flat, 0.15, 0.05),
+            Hypothesis("smooth", flat, 0.3, 0.1, falloff=0.35),
+            Hypothesis("tapered", taper, 0.25, 0.2, falloff=0.7),
+            Hypothesis("no blur", narrowest.double(), 0, 0.29),
+            *(Hypothesis("narrower", (radius <= w).double(), 0.15, 0.01 / len(widths), standing=False) for w in widths),
         ]
         shapes = [(-((radius / width) ** 2) / 2).exp() for width in (0.25, 0.4, 0.6)]
     step = 2 * (1 - float(radius.max()))
@@ -100,7 +107,7 @@ def _places(windows: Windows) -> Float[Tensor, "M D"]:
 
 
 def _basis(places: Float[Tensor, "M D"], symmetric: bool) -> Float[Tensor, "M K"]:
-    """The leading directions of a unit prior on the logits, half of it smooth across the window."""
+    """The leading directions of a unit prior on the logits, the smoothest first."""
     identity = torch.eye(len(places), dtype=places.dtype)
     covariance = 0.5 * identity + 0.5 * (-torch.cdist(places, places).square() / 0.5).exp()
     covariance = covariance + 0.02 * (-torch.cdist(places, places)).exp()  # orders the rough directions
@@ -109,7 +116,7 @@ def _basis(places: Float[Tensor, "M D"], symmetric: bool) -> Float[Tensor, "M K"
         projection = projection @ (identity + identity.flip(0)) / math.sqrt(2)
     values, vectors = torch.linalg.eigh(projection @ covariance @ projection.mT)
     count = min(_MOST_DIRECTIONS, int((values > 1e-8).sum()))
-    return vectors[:, -count:] * values[-count:].sqrt()
+    return (vectors[:, -count:] * values[-count:].sqrt()).flip(-1)
 
 
 def _tabulated(hypotheses: list[Hypothesis], basis: Tensor, shapes: Tensor, device: torch.device) -> Sensors:
@@ -121,10 +128,11 @@ def _tabulated(hypotheses: list[Hypothesis], basis: Tensor, shapes: Tensor, devi
         4 * directions, directions, dtype=basis.dtype, generator=torch.Generator().manual_seed(0)
     )
     scattered = -centres[0] @ torch.linalg.pinv(basis).mT + 0.3 * normal
+    orders = torch.arange(directions, dtype=basis.dtype)
     others = [index for index, h in enumerate(hypotheses) if not h.standing]
     tables = (
         centres,
-        torch.tensor([h.spread for h in hypotheses], dtype=basis.dtype),
+        torch.stack([(h.spread * h.falloff**orders).clamp_min(_EXACT) for h in hypotheses]),
         torch.tensor([h.probability for h in hypotheses], dtype=basis.dtype).log(),
         basis,
         torch.tensor([index for index, h in enumerate(hypotheses) if h.standing]),
