@@ -9,7 +9,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 .PHONY: demo test lint install
 
 demo: $(READY)
-	$(BIN)/gpmm demo
+	$(BIN)/gpmm demo --out results/demo
 
 test: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)

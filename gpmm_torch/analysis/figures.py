@@ -111,7 +111,9 @@ def outline(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(xs, -1).ravel(), np.stack(ys, -1).ravel()
 
 
-def envelope(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+def envelope(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A band that holds the one given, with two points for each column."""
     if len(x) <= 4 * COLUMNS:
         return x, lower, upper

@@ -40,11 +40,11 @@ class Demo:
             [name, f"{error:.4f}", f"{error / baseline:.2f}", "" if held is None else f"{held:.0%}"]
             for name, (error, held) in self.scores.items()
         ]
+        table = markdown_table(["method", "mean squared error", "relative", "truth in the 95% band"], rows)
         return (
             f"{_SENSOR.observations} noisy observations of a known signal, each a mean of "
             f"{len(_SENSOR.weights)} samples.\nNo method is told the weights or the noise.\n\n"
-            f"{markdown_table(['method', 'mean squared error', 'relative', 'truth in the 95% band'], rows)}\n\n"
-            f"The figure is in {self.figure}"
+            f"{table}\n\nThe figure is in {self.figure}"
         )
 
 
@@ -59,8 +59,8 @@ def run_demo(out: Path, device: str = "auto") -> Demo:
     truth = scene.truth[0, inner]
     # The truth is scored at the centres, where interpolation returns the observations themselves.
     scores = {"interpolation": Score(analysis.mean_squared_error(truth, y))}
-    for name, model in {"standard GP": (), "the paper's recipe": (size, "symmetric")}.items():
-        fitted = estimate(scene, "rbf", Training(lengthscales=(1, 2, 4)), target, *model)
+    for name, measurements in {"standard GP": 1, "the paper's recipe": size}.items():
+        fitted = estimate(scene, "rbf", Training(lengthscales=(1, 2, 4)), target, measurements, "symmetric")
         scores[name] = _score(truth, fitted.mean[0, inner], fitted.lower[0, inner], fitted.upper[0, inner])
     result = recover(Windows.sliding(x, size), y, device=target)
     prediction = result.predict(x)

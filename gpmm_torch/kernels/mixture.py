@@ -95,7 +95,8 @@ class MixtureKernel(Kernel):
         if weights.shape[-1] not in (1, windows.size) or weights.shape[-2] not in (1, windows.count):
             raise ShapeError(
                 f"The weights have {weights.shape[-2]} row(s) of {weights.shape[-1]}, but the input has "
-                f"{windows.count} windows of {windows.size}. To predict with a row for each observation, use GPMM."
+                f"{windows.count} windows of {windows.size}. To predict with a row for each observation, "
+                "use GPMM."
             )
         if not by_name and windows.measure is not None:
             weights = weights * (windows.measure != 0)

@@ -37,14 +37,16 @@ def start_from_data(model: nn.Module, slots: list[Slot]) -> Start:
     scales = _Scales(model)
     free = [slot for slot in slots if not getattr(slot.module, "_priors", None)]
     defaults = [slot for slot in free if isinstance(slot.module, ScaleKernel) or not slot.parameter.any()]
-    fixed = {s.parameter: value for s in defaults if (value := scales.raw_value(s)) is not None}
+    fixed: dict[Tensor, Tensor] = {
+        s.parameter: value for s in defaults if (value := scales.raw_value(s)) is not None
+    }
     lengthscales = [
         slot
         for slot in defaults
         # A periodic kernel's lengthscale has no units.
         if slot.name == "raw_lengthscale" and slot.is_softplus and not isinstance(slot.module, PeriodicKernel)
     ]
-    candidates = [
+    candidates: list[dict[Tensor, Tensor]] = [
         fixed | {slot.parameter: scales.raw_lengthscale(slot, reach) for slot in lengthscales}
         for reach in _REACHES[: len(_REACHES) if lengthscales else bool(fixed)]
     ]

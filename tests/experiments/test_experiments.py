@@ -78,7 +78,7 @@ def test_the_training_script_prints_the_table_and_saves_the_figure(
     write("\n".join(map(str, np.sin(np.arange(40) / 2))), "beats.txt")
     arguments = [write(FROM_FILE), "--out", tmp_path / "new", "--device", device]
     monkeypatch.setattr("sys.argv", ["train.py", *map(str, arguments)])
-    runpy.run_path(ROOT / "scripts" / "train.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "scripts" / "train.py"), run_name="__main__")
     table = (tmp_path / "new" / "small.md").read_text()
     assert table in capsys.readouterr().out
     assert "reached its cap" in table
