@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
+from gpytorch.means import LinearMean
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -22,6 +23,8 @@ class Slot(NamedTuple):
 
     @property
     def batch_shape(self) -> torch.Size:
+        if isinstance(self.module, LinearMean):  # it does not keep its batch shape
+            return self.module.weights.shape[:-2]
         batch = torch.Size(getattr(self.module, "batch_shape", ()))
         return batch if self.parameter.shape[: len(batch)] == batch else torch.Size()
 

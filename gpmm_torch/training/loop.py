@@ -118,7 +118,7 @@ class _Run:
     def evaluate(self, point: Tensor) -> Trial:
         self.coordinates.write(point)
         value, jitter = self.model.evaluate()
-        loss = -(value + self.model.log_prior())
+        loss = -(value + _log_prior(self.model))
         gradient = self.coordinates.gradient(loss, point)
         losses = self.coordinates.by_group(loss).double()
         total = losses.sum(-1)
@@ -137,6 +137,18 @@ class _Run:
         return FitReport(
             torch.stack(self.losses).cpu(), *(self.coordinates.by_signal(f).cpu() for f in fields)
         )
+
+
+def _log_prior(model: Any) -> Tensor:
+    try:
+        return model.log_prior()
+    except ValueError as error:
+        if "within the support" not in str(error):
+            raise
+        raise InputError(
+            "A parameter left the range that its prior allows. Keep it inside with a constraint, such as "
+            "gpytorch.constraints.Interval."
+        ) from error
 
 
 def _batch_shape(model: Any) -> torch.Size:

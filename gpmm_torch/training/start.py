@@ -20,8 +20,11 @@ from ..noise import signal_scale
 from ..weights import SoftmaxWeights, mixing_weights
 from .coordinates import Slot, inverse_softplus
 
-#: Lengthscales to try, from the gap between observations (0) to their whole extent (1) on a log scale.
+#: Lengthscales to try, on a log scale from one gap between observations (0) to all of them, or _GAPS (1).
 _REACHES = (0.0, 0.25, 0.5, 0.75)
+_GAPS = 256
+#: Beyond this many observations, an RBF kernel's cost grows so fast with its reach that only two are tried.
+_LONG = 4000
 
 
 class Start(NamedTuple):
@@ -36,7 +39,9 @@ def start_from_data(model: nn.Module, slots: list[Slot]) -> Start:
         return Start([], {})
     scales = _Scales(model)
     free = [slot for slot in slots if not getattr(slot.module, "_priors", None)]
-    defaults = [slot for slot in free if isinstance(slot.module, ScaleKernel) or not slot.parameter.any()]
+    defaults = [
+        slot for slot in free if isinstance(slot.module, ScaleKernel | LinearMean) or not slot.parameter.any()
+    ]
     fixed: dict[Tensor, Tensor] = {
         s.parameter: value for s in defaults if (value := scales.raw_value(s)) is not None
     }
@@ -46,9 +51,10 @@ def start_from_data(model: nn.Module, slots: list[Slot]) -> Start:
         # A periodic kernel's lengthscale has no units.
         if slot.name == "raw_lengthscale" and slot.is_softplus and not isinstance(slot.module, PeriodicKernel)
     ]
+    reaches = _REACHES if scales.count <= _LONG else _REACHES[:2]
     candidates: list[dict[Tensor, Tensor]] = [
         fixed | {slot.parameter: scales.raw_lengthscale(slot, reach) for slot in lengthscales}
-        for reach in _REACHES[: len(_REACHES) if lengthscales else bool(fixed)]
+        for reach in (reaches if lengthscales else reaches[: bool(fixed)])
     ]
     return Start(candidates, {s.parameter: unit for s in slots if (unit := scales.unit(s)) is not None})
 
@@ -83,15 +89,16 @@ class _Scales:
     def raw_value(self, slot: Slot) -> Tensor | None:
         if isinstance(slot.module, ScaleKernel) and slot.is_softplus:
             return inverse_softplus(self._for_signals(self.power, slot))
-        if isinstance(slot.module, ConstantMean):
-            return self._for_signals(self.level, slot)
+        if isinstance(slot.module, ConstantMean | LinearMean):  # a line's default is random: try it level
+            return self._for_signals(self.level, slot) * (slot.name != "weights")
         if isinstance(slot.module, NeuralNetworkKernel) and slot.name == "raw_origin":
             return self._for_axes(self.middle, slot)
         return None
 
     def raw_lengthscale(self, slot: Slot, reach: float) -> Tensor:
         per_axis = self.count ** (1 / self.extent.shape[-1])
-        return inverse_softplus(self._for_axes(self.extent, slot) * per_axis ** (reach - 1))
+        gap = self._for_axes(self.extent, slot) / per_axis
+        return inverse_softplus(gap * min(per_axis, _GAPS) ** reach)
 
     def unit(self, slot: Slot) -> Tensor | None:
         if isinstance(slot.module, ConstantMean | LinearMean):

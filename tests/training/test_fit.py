@@ -132,6 +132,31 @@ def test_priors_are_part_of_the_loss():
     assert_close(report.loss, -model.log_marginal_likelihood() - model.log_prior())
 
 
+def test_leaving_the_range_of_a_prior_names_the_remedy():
+    model = make_model(kernel=gk.RBFKernel(lengthscale_prior=gpytorch.priors.UniformPrior(0.1, 1.0)))
+    with pytest.raises(errors.InputError, match="constraint"):
+        gt.fit(model)
+    assert model.log_prior().isfinite()
+
+
+def test_a_linear_mean_finds_each_signals_trend():
+    y = np.stack([observations() + 50 * np.arange(N), 1e3 * (observations(1) - np.arange(N))])
+    model = make_model(y, mean=gpytorch.means.LinearMean(1, batch_shape=torch.Size([2])))
+    assert gt.fit(model, optimizer="lbfgs").converged.all()
+    assert model.mean.weights.flatten().tolist() == pytest.approx([50, -1e3], rel=0.05)
+
+
+def test_a_long_signal_is_not_tried_at_lengthscales_too_costly_to_solve():
+    model, tried = make_model(np.random.default_rng(0).normal(size=5000)), []
+
+    def watch(step, loss):
+        tried.append(model.kernel.base_kernel.lengthscale.item())
+        return step == 4
+
+    gt.fit(model, callback=watch)
+    assert max(tried) < 10
+
+
 @pytest.mark.parametrize("steps", [1, 5, 25])
 def test_steps_is_a_cap_and_the_best_parameters_are_kept(steps):
     model = make_model(np.stack([observations(0), observations(1)]))
