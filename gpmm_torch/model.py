@@ -68,7 +68,7 @@ class GPMM(gpytorch.Module):
         y = checked_observations(y, windows)
         batch, scale = y.shape[:-1], signal_scale(y)
         device = windows.device if y.device.type == "cpu" else y.device
-        _require_parts(kernel, mean, dtype)
+        require_parts(kernel, mean, dtype)
         self.windows, self.solver = windows.to(device), solver
         self.kernel = (
             ScaleKernel(RBFKernel(batch_shape=batch), batch_shape=batch) if kernel is None else kernel
@@ -86,7 +86,7 @@ class GPMM(gpytorch.Module):
         self.register_buffer("y", y.clone())
         self.register_buffer("observed", ~y.isnan() if y.isnan().any() else None)
         self.to(device, dtype)
-        self._require_batches()
+        self._require_shapes()
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -171,15 +171,8 @@ class GPMM(gpytorch.Module):
             "mean": getattr(self.mean, "batch_shape", torch.Size()),
         }
 
-    def _require_batches(self) -> None:
-        shapes = self._batch_shapes()
-        try:
-            torch.broadcast_shapes(*shapes.values())
-        except (RuntimeError, ValueError):
-            listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
-            raise ShapeError(
-                f"The batch shapes disagree: {listed}. Give each the batch of y, or none."
-            ) from None
+    def _require_shapes(self) -> None:
+        require_batches(self._batch_shapes())
         for part in self.kernel.modules():
             if (
                 getattr(part, "ard_num_dims", None) not in (None, self.windows.dims)
@@ -234,7 +227,15 @@ def warn_of_coarse_quadrature(system: System) -> None:
             )
 
 
-def _require_parts(kernel: Any, mean: Any, dtype: torch.dtype) -> None:
+def require_batches(shapes: dict[str, torch.Size]) -> None:
+    try:
+        torch.broadcast_shapes(*shapes.values())
+    except (RuntimeError, ValueError):
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ShapeError(f"The batch shapes disagree: {listed}. Give each the batch of y, or none.") from None
+
+
+def require_parts(kernel: Any, mean: Any, dtype: torch.dtype) -> None:
     if isinstance(kernel, MixtureKernel):
         raise InputError("kernel is the latent signal's, and GPMM does the mixing. Pass its base_kernel.")
     if kernel is not None and not isinstance(kernel, Kernel):

@@ -18,7 +18,7 @@ from .structure import Lattice, Sites, find_lattice, find_sites, shared_offsets
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-Found = TypeVar("Found", Lattice, Sites)
+Found = TypeVar("Found")
 
 _ALIGNMENTS = {"start": 0.0, "center": 0.5, "end": 1.0}
 _ULPS = 4
@@ -229,23 +229,24 @@ class Windows:
         """The distinct differences between shared offsets, indexed by the (M, M) pair."""
         if (offsets := self.offsets) is None:
             return None
-        return self._once("lags", lambda: find_sites((offsets[:, None] - offsets).cpu(), self.rounding))
+        return self.once("lags", lambda: find_sites((offsets[:, None] - offsets).cpu(), self.rounding))
 
     @property
     def lattice(self) -> Lattice | None:
         """The lattice that the anchors lie on, for one-dimensional windows with shared offsets."""
         if self.offsets is None or self.dims > 1 or self.batch_shape or self.requires_grad:
             return None
-        return self._once("lattice", lambda: find_lattice(self.anchors[:, 0].cpu(), self.rounding))
+        return self.once("lattice", lambda: find_lattice(self.anchors[:, 0].cpu(), self.rounding))
 
     @property
     def sites(self) -> Sites | None:
         """The distinct locations, indexed by the (N, M) measurement."""
         if "sites" not in self._found and (self.batch_shape or self.requires_grad):
             return None
-        return self._once("sites", lambda: find_sites(self.points.cpu(), self.rounding))
+        return self.once("sites", lambda: find_sites(self.points.cpu(), self.rounding))
 
-    def _once(self, name: str, find: Callable[[], Found | None]) -> Found | None:
+    def once(self, name: str, find: Callable[[], Found]) -> Found:
+        """A named tuple of structure, found on the first call and kept on the device of the windows."""
         if name not in self._found:
             with torch.inference_mode(False):  # kept for later calls, which may record gradients
                 self._found[name] = _moved(find(), self.device)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .candidates import Candidate
 from .groups import log_shares, log_totals
-from .search import Modes, best_modes
+from .modes import Modes, best_modes
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -73,7 +73,7 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
     hand one kernel all the weight.
     """
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
-    sensor = (1000 * signal + torch.cat([m.hypothesis for m in found])).unique(return_inverse=True)[1]
+    sensor = torch.cat([m.sensor_groups for m in found]).unique(return_inverse=True)[1]
     temperature = (found[0].objective.signals.features["count"][signal] / TEMPER).sqrt().clamp_min(1)
     of_sensor = log_totals(evidence, sensor) - log_totals(evidence, signal)
     return (of_sensor + log_shares(evidence / temperature, sensor)).exp()

@@ -82,14 +82,8 @@ def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scal
 
 def extends(candidate: Candidate, extra: Ingredient) -> bool:
     """Whether `extra` can be added to `candidate`."""
-    if any(isinstance(part, Step) for part in candidate):
-        return False
-    if isinstance(extra, HiddenSeason) and not any(isinstance(part, Amplitude) for part in candidate):
-        return False
-    taken = frozenset().union(*(part.roles for part in candidate))
-    if isinstance(extra, Pace) or any(isinstance(part, Pace) for part in candidate):
-        return not taken & extra.roles
-    return not (taken & extra.roles) - {"clock"}
+    filled = frozenset().union(*(part.roles for part in candidate))
+    return extra.needs <= filled and not extra.roles & filled
 
 
 def _season(kind: type[Season], period: float, signals: Signals) -> Season:

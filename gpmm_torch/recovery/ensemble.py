@@ -101,6 +101,21 @@ class Ensemble:
                 samples[draws.signal[row], column] = drawn[picked.cumsum(-1)[row, column] - 1, row]
         return self.scaling.level.unsqueeze(-1) + self.scaling.scale.unsqueeze(-1) * samples.movedim(1, 0)
 
+    def mean_weights(self) -> Float[Tensor, "#N M"]:
+        """For one signal: the posterior mean of its weights, or those given, as the caller ordered them."""
+        if self.signals.weights is None:
+            return torch.stack([draws.probability @ draws.values["weights"] for draws in self.draws]).sum(0)
+        weights = self.signals.weights[0, 0] * self.scaling.gain
+        return weights[0] if len(weights) == 1 else weights[self.scaling.order.argsort()]
+
+    def observations(self) -> Float[Tensor, " N"]:
+        """For one signal: y over the sum of its weights, and so on the scale of f, as the caller ordered it."""
+        signals = self.signals
+        totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
+        y = (signals.y[0, 0] / totals).nan_to_num(torch.nan, torch.nan, torch.nan)
+        y = y.masked_fill(signals.mask[0, 0] == 0, torch.nan)
+        return (self.scaling.level[0] + self.scaling.scale[0] * y)[self.scaling.order.argsort()]
+
     def _standard(self, x: Tensor) -> Tensor:
         return (x - self.scaling.origin) / self.scaling.unit
 
@@ -115,7 +130,12 @@ def fit_ensemble(windows: Windows, y: Float[Tensor, "B S N"], settings: Settings
     """
     with torch.inference_mode(False), torch.no_grad():
         signals, scaling = standardise(windows, y, settings.weights, settings.noise)
-        signals = with_features(signals)
+        return fit_signals(with_features(signals), scaling, settings)
+
+
+def fit_signals(signals: Signals, scaling: Scaling, settings: Settings) -> Ensemble:
+    """The fit from standardised signals with their features."""
+    with torch.inference_mode(False), torch.no_grad():
         sensors = settings.sensors
         if sensors is None and signals.weights is None:
             sensors = sensors_for(signals.windows, settings.weights or "symmetric")

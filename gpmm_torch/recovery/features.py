@@ -32,7 +32,7 @@ def with_features(signals: Signals) -> Signals:
         "change": torch.where(change > 0, change, 1.0),
     }
     if windows.dims == 1 and windows.count >= 24:
-        features |= _variation(y, mask, width) | _jump(signals, width) | _season(signals)
+        features |= _variation(signals, width) | _jump(signals, width) | _season(signals)
     return replace(signals, features=features)
 
 
@@ -98,43 +98,64 @@ def _mean(values: Tensor, mask: Tensor) -> Float[Tensor, " B"]:
     return (values * mask).sum((1, 2)) / mask.sum((1, 2)).clamp_min(1)
 
 
-def _variation(y: Tensor, mask: Tensor, width: float) -> dict[str, Tensor]:
-    """Two profiles that the signal's amplitude may follow, and the nats that each promises.
+def _surprises(signals: Signals, width: float) -> tuple[Tensor, Tensor]:
+    """How badly each change in y is predicted by its neighbours, squared and of mean one; and where it is known.
 
-    "activity" is the local size of the second differences, and "height" the local level above the
-    lowest. Each is scored on how well it predicts differences that had no part in making it.
+    The prediction is an autoregression, from the past and from the future, which takes out the
+    correlation that the window and the signal put between neighbouring changes.
     """
-    seen = pad(mask[..., 2:] * mask[..., 1:-1] * mask[..., :-2], (1, 1))
-    power = pad(y.diff(n=2).square(), (1, 1)) * seen
-    overall = _mean(power, seen)[:, None, None] + _TINY
-    power = power / overall
+    order = min(2 * round(width) + 2, 32, signals.windows.count // 12)
+    runs = filled(signals).diff().unfold(-1, order + 1, 1)
+    sample = runs[:, :, :: math.ceil(runs.shape[2] / 8192)].flatten(1, 2)
+    gram = sample.mT @ sample
+    gram = gram + gram.flip(-1, -2)
+    ridge = (1e-9 * gram[:, :1, :1] + _TINY) * torch.eye(order, dtype=gram.dtype, device=gram.device)
+    taps = pad(-torch.linalg.solve(gram[:, 1:, 1:] + ridge, gram[:, 1:, :1])[..., 0], (1, 0), value=1.0)
+    backward, forward = (
+        sum(runs[..., k] * each[:, k, None, None] for k in range(order + 1)) for each in (taps, taps.flip(-1))
+    )
+    known = pad(signals.mask[..., 1:] * signals.mask[..., :-1], (1, 0))
+    ones = torch.ones_like(forward)
+    counts = pad(ones, (1, order)) + pad(ones, (order + 1, 0))
+    power = (pad(backward.square(), (1, order)) + pad(forward.square(), (order + 1, 0))) / counts.clamp_min(1)
+    return power * known / (_mean(power, known)[:, None, None] + _TINY), known
+
+
+def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
+    """Two profiles that the signal's amplitude may follow: its local "activity", and its local "height".
+
+    A profile's gain is how much better, in nats an observation, it predicts surprises that had no
+    part in making it. Its cost is how much it flatters the evidence by being made from y.
+    """
+    power, seen = _surprises(signals, width)
+    one = torch.ones_like(power[:, :1, :1])
 
     def gain(variance: Tensor) -> Tensor:
-        """Log likelihood per difference under `variance`, over that under a constant."""
         return -(_mean(variance.log(), seen) + (_mean(power / variance, seen) + _TINY).log()) / 2
 
-    # Through a window, activity cannot be placed more finely than the window's own width.
-    gains, profiles, reaches = [], [], [max(3, round(width / 2)) * 2**k for k in range(5)]
-    for reach in reaches:
-        total, weight = (_box(v, 2 * reach) - _box(v, 2) for v in (power, seen))
-        gains.append(gain((total.clamp_min(0) + 0.02) / (weight + 0.02) + 0.01))
-        profiles.append((_smooth(power, seen, reach, torch.ones_like(overall)).clamp_min(0) + 1e-3).sqrt())
-    best_gain, best = torch.stack(gains).max(0)
-    rows, count = torch.arange(len(y), device=y.device), seen.sum((1, 2))
+    # Through a window, nothing can be placed more finely than the window's own width.
+    finest = max(3, round(width / 2))
+    options = []
+    for reach in (finest * 2**k for k in range(5)):
+        total, weight = (_box(v, 3 * reach // 2) - _box(v, 1) for v in (power, seen))
+        honest = gain(((total.clamp_min(0) + 0.02) / (weight + 0.02) + 0.01) ** 0.8)
+        variance = _smooth(power, seen, reach, one).clamp_min(0) + 1e-3
+        options.append((honest, (gain(variance**0.8) - honest).clamp_min(0), variance.sqrt()))
+    gains, costs, profiles = (torch.stack(each) for each in zip(*options, strict=True))
+    best = (gains.argmax(0), torch.arange(len(power), device=power.device))
 
-    height = _smooth(y, mask, max(1, round(width / 2)), torch.zeros_like(overall))
+    height = _smooth(signals.y, signals.mask, finest, 0 * one)
     height = height - height.amin(-1, keepdim=True)
     height = height / (height.amax(-1, keepdim=True) + _TINY)
-    height_gains = [
-        gain((height + offset) ** exponent) for offset in (0.003, 0.03, 0.3) for exponent in (1, 2)
-    ]
+    by_height = [gain((height + offset) ** exponent) for offset in (0.003, 0.03, 0.3) for exponent in (1, 2)]
     return {
-        "activity": torch.stack(profiles)[best, rows],
-        "activity.gain": best_gain,
-        # A profile that follows the data this closely flatters the evidence by about so much an observation.
-        "activity.cost": 0.5 / torch.tensor(reaches, dtype=y.dtype).to(y.device)[best] * (count > 0),
+        "activity": profiles[best],
+        "activity.gain": gains[best],
+        "activity.cost": costs[best],
         "height": height,
-        "height.gain": torch.stack(height_gains).amax(0),
+        # A smoothed y times a constant explains much of y. The cost is that map's Jacobian.
+        "height.gain": torch.stack(by_height).amax(0) - 1 / (2 * finest + 1),
+        "height.cost": one[:, 0, 0] * 2 / (2 * finest + 1),
     }
 
 

@@ -57,6 +57,8 @@ class Prior:
 class Ingredient(ABC):
     #: A candidate has at most one ingredient in any role.
     roles: ClassVar[frozenset[str]] = frozenset()
+    #: Roles that must be filled already.
+    needs: ClassVar[frozenset[str]] = frozenset()
     #: Whether `add` can take many rows at once.
     batched: ClassVar[bool] = True
 
@@ -145,7 +147,7 @@ class Trend(Component):
 class Rhythm(Ingredient):
     """An oscillation whose phase wanders within a few cycles, such as breathing in a heart rate."""
 
-    roles = frozenset({"cycle", "clock"})
+    roles = frozenset({"cycle"})
     label = "rhythm"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
@@ -170,7 +172,7 @@ class Season(Ingredient):
 
     period: float | None = None
     harmonics: int = 3
-    roles = frozenset({"season", "clock"})
+    roles = frozenset({"season"})
     label = "season"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
@@ -211,6 +213,8 @@ class Season(Ingredient):
 class HiddenSeason(Season):
     """A period equal to a flat window's length. It averages away, and shows only as its amplitude changes."""
 
+    needs = frozenset({"amplitude"})
+
     def log_prior(self, signals: Signals) -> float:
         return -5.0
 
@@ -220,7 +224,7 @@ class Amplitude(Ingredient):
     """Variation that grows with the signal's "height", as counts do, or follows its local "activity"."""
 
     profile: str
-    roles = frozenset({"variation"})
+    roles = frozenset({"variation", "amplitude"})
 
     @property
     def label(self) -> str:
@@ -235,7 +239,7 @@ class Amplitude(Ingredient):
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         profile = signals.features[self.profile]
         if self.profile == "height":
-            profile = (profile + values["amplitude.offset"].exp().unsqueeze(-1)) / 0.3
+            profile = (profile + values["amplitude.offset"].exp().unsqueeze(-1)) / 0.4
         knots, logs = signals.windows.centres[..., 0], values["amplitude.power"].unsqueeze(-1) * profile.log()
         return replace(prior, amplitude=lambda x: interpolate(knots, logs, x[..., 0]).exp())
 
@@ -247,7 +251,7 @@ class Amplitude(Ingredient):
 class Pace(Ingredient):
     """A clock that runs faster where the signal is active. For a random walk, this is changing volatility."""
 
-    roles = frozenset({"variation", "clock"})
+    roles = frozenset({"variation", "cycle", "season"})  # a warped clock keeps no period
     label = "varying pace"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
@@ -276,15 +280,16 @@ def _variation_prior(signals: Signals, profile: str) -> Tensor | float:
     features = signals.features
     if profile not in features:
         return -math.inf
-    gain, count = features[f"{profile}.gain"], signals.mask.sum((1, 2))
-    cost = features["activity.cost"] * count if profile == "activity" else 0.0
-    return _when((gain > 0.1) & (gain * features["count"] > 8), -2.0 - cost)
+    gain, cost = features[f"{profile}.gain"], features[f"{profile}.cost"]
+    worthwhile = (gain > 0.02) & (gain * features["count"] > 4)
+    return _when(worthwhile, -1.0 - cost * signals.mask.sum((1, 2)))
 
 
 @dataclass(frozen=True)
 class Step(Ingredient):
     """One sharp change, by the neural-network kernel."""
 
+    roles = frozenset({"trend", "variation", "cycle", "season"})  # it stands alone
     label = "nn"
 
     def parameters(self, signals: Signals) -> list[Parameter]:

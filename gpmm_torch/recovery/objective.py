@@ -30,13 +30,19 @@ class Objective:
         if signals.learns_noise:
             # Values that were rounded for publication seldom carry more error than that.
             rounding = signals.noise.mean((1, 2))
-            typical = torch.where(rounding > 2 * NOISE_FLOOR, (rounding * 0.02 * change).sqrt(), 0.02 * change)
+            typical = torch.where(
+                rounding > 2 * NOISE_FLOOR, (rounding * 0.02 * change).sqrt(), 0.02 * change
+            )
             self.parameters.append(Parameter("noise", typical.log(), 3.0, (-1.0, 0.0, 0.8)))
         self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
         self.names = [p.name for p in self.parameters]
         self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)
         self.sds = torch.stack([torch.zeros_like(change) + p.sd for p in self.parameters], -1)
         self.size = len(self.names) + (0 if sensors is None else sensors.basis.shape[-1])
+
+    def columns(self, names: list[str]) -> list[int]:
+        """Where these parameters are in z, followed by the sensor's."""
+        return [*map(self.names.index, names), *range(len(self.names), self.size)]
 
     def values(
         self, signal: Int[Tensor, " R"], hypothesis: Tensor, z: Float[Tensor, "R P"]

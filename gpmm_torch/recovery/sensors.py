@@ -85,7 +85,10 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
             Hypothesis("smooth", flat, 0.3, 0.1, falloff=0.35),
             Hypothesis("tapered", taper, 0.25, 0.2, falloff=0.7),
             Hypothesis("no blur", narrowest.double(), 0, 0.29),
-            *(Hypothesis("narrower", (radius <= w).double(), 0.15, 0.01 / len(widths), standing=False) for w in widths),
+            *(
+                Hypothesis("narrower", (radius <= w).double(), 0.15, 0.01 / len(widths), standing=False)
+                for w in widths
+            ),
         ]
         shapes = [(-((radius / width) ** 2) / 2).exp() for width in (0.25, 0.4, 0.6)]
     step = 2 * (1 - float(radius.max()))

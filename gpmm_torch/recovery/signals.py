@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +60,24 @@ class Signals:
             features={name: value[rows] for name, value in self.features.items()},
         )
 
+    def middle(self, count: int) -> Signals:
+        """The `count` observations around the middle one of those that were made."""
+        seen = self.mask.sum((0, 1)).cumsum(0)
+        start = max(0, min(int(torch.searchsorted(seen, seen[-1] / 2)) - count // 2, len(seen) - count))
+        rows = slice(start, start + count)
+        return self._cut(self.windows[rows], lambda v: v if v.dim() < 3 or v.shape[2] == 1 else v[:, :, rows])
+
+    def _cut(self, windows: Windows, cut: Callable[[Tensor], Tensor]) -> Signals:
+        return replace(
+            self,
+            windows=windows,
+            y=cut(self.y),
+            observed=None if self.observed is None else cut(self.observed),
+            weights=None if self.weights is None else cut(self.weights),
+            noise=cut(self.noise),
+            features={name: cut(value) for name, value in self.features.items()},
+        )
+
     def stretches(self) -> Signals:
         """A few short runs of each long signal, which say enough to search on. Short signals stay whole."""
         problems, members, count = self.y.shape
@@ -82,15 +101,7 @@ class Signals:
 
         lattice = self.windows.lattice
         alike = lattice is not None and lattice.even
-        return replace(
-            self,
-            windows=self.windows[:length] if alike else self.windows[index.repeat(1, members, 1)],
-            y=cut(self.y),
-            observed=None if self.observed is None else cut(self.observed),
-            weights=None if self.weights is None else cut(self.weights),
-            noise=cut(self.noise),
-            features={name: cut(value) for name, value in self.features.items()},
-        )
+        return self._cut(self.windows[:length] if alike else self.windows[index.repeat(1, members, 1)], cut)
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,28 @@ def proposals(signals: Signals, sensors: Sensors, keep: int) -> Proposals:
     return found
 
 
+def better_flat_window(signals: Signals, weights: Float[Tensor, " M"]) -> int | None:
+    """For one signal: the length of a flat window that explains its spectrum far better than `weights`."""
+    signals = signals.middle(1024)
+    if (taps := _taps(signals)) is None or (weights < 0).any() or not weights.any():
+        return None
+    taps = (taps - taps.min()).round().long()
+    longest = max(int(taps.max()) + 1, min(3 * int(taps.max()) + 12, signals.windows.count // 5))
+    steps = torch.arange(longest, device=taps.device)
+    shapes = torch.cat(
+        [weights.new_zeros(1, longest).index_add(1, taps, weights[None]), steps <= steps[:, None]]
+    )
+    rows, nothing = torch.arange(len(shapes), device=taps.device), weights.new_zeros(len(shapes), 0)
+    sensors = Sensors((), shapes.log(), nothing, nothing.sum(-1), nothing[1:], rows, rows, nothing)
+    whittle, found = (
+        _Whittle(signals, sensors, steps.double()),
+        Proposals(torch.zeros_like(rows), rows, nothing),
+    )
+    loss = partial(differentiated, partial(whittle.loss, found))
+    losses = minimise(loss, whittle.start(found), steps=60, tolerance=0.02).loss
+    return int(losses.argmin()) if losses[0] - losses.min() > 8 else None
+
+
 def _taps(signals: Signals) -> Float[Tensor, " M"] | None:
     """The offsets in steps between observations, if those are even and fine enough not to alias the dips."""
     windows = signals.windows

@@ -1,0 +1,228 @@
+"""Recovery as one differentiable step of a larger torch model."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from torch import Tensor, nn
+
+from .errors import InputError, ShapeError
+from .inputs import as_tensor
+from .kernels.latent import Latent
+from .model import require_parts, checked_observations, residual_of, warn_of_coarse_quadrature
+from .noise import checked_variance, variance_module
+from .posterior import Posterior, report_jitter
+from .prediction import Prediction
+from .snapshot import Snapshot, map_tensors
+from .solvers.base import System
+from .solvers.choose import choose_solver, require_solver_name
+from .weights import default_weights, fixed_weights, mixing_weights, weights_module
+from .windows import Windows, as_windows
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+class RecoveryLayer(nn.Module):
+    """Maps (*batch, N) observations to the `Prediction` of the latent signal at the points `at`.
+
+    Choose this to train the sensor and the kernel together with a network. All the signals share the
+    layer's parameters, and so one factorisation, unless a part has a batch shape of its own. Nothing is
+    rescaled, and nothing is kept between calls.
+
+    Args:
+        windows: `Windows`, or the (N, M) locations. An `nn.Parameter` is learnt.
+        at: The (P,) or (P, D) points. An `nn.Parameter` is learnt. None is where the observations are dated.
+        kernel, weights, noise, measurement_noise, mean, solver: As for `GPMM`. A learnt variance starts
+            at 0.05, which suits signals of about unit size.
+        dtype: The precision of the parameters and the solve. Results have the precision of y.
+    """
+
+    _like: Tensor
+
+    def __init__(
+        self,
+        windows: Any,
+        at: Any = None,
+        kernel: Kernel | None = None,
+        weights: Any = None,
+        noise: Any = "learn",
+        measurement_noise: Any = 0.0,
+        mean: nn.Module | None = None,
+        *,
+        solver: str = "auto",
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        super().__init__()
+        require_solver_name(solver)
+        require_parts(kernel, mean, dtype)
+        self.locations = windows if isinstance(windows, nn.Parameter) else None
+        windows = as_windows(windows if self.locations is None else self.locations.detach())
+        self.windows, self.solver = windows, solver
+        points = None if at is None else windows.query(at)
+        # Fixed points are no buffer, so that they stay in float64 as the locations do.
+        self.at, self._points = (at, None) if isinstance(at, nn.Parameter) else (None, points)
+        self.kernel = ScaleKernel(RBFKernel()) if kernel is None else kernel
+        weights = default_weights(windows) if weights is None else weights
+        self.weights, self.mean = weights_module(weights, windows), mean
+        self._rule = weights if isinstance(weights, str) and weights in ("mean", "sum") else None
+        one = torch.ones((), dtype=dtype)
+        self.noise_model = variance_module(noise, "noise", windows.count, one)
+        self.measurement_noise_model = None
+        if not (isinstance(measurement_noise, int | float) and measurement_noise == 0):
+            self.measurement_noise_model = variance_module(
+                measurement_noise, "measurement_noise", 1, one.clone()
+            )
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+        self.to(windows.device, dtype)
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance of η."""
+        return self.noise_model().squeeze(-1)
+
+    @torch.compiler.disable  # the choice of solver depends on values, which a graph would freeze
+    def forward(
+        self, y: Any, at: Any = None, *, windows: Any = None, weights: Any = None, noise: Any = None
+    ) -> Prediction:
+        """Any other argument replaces the layer's own for this call, and gets a gradient.
+
+        Args:
+            y: The (*batch, N) observations. NaN marks a missing one.
+            at: (P,) points, or (*batch, P) for each signal its own.
+            windows: `Windows`, or (*batch, N, M) locations.
+            weights: Values that broadcast against (*batch, N, M). So one row for each signal is (B, 1, M).
+            noise: Variances that broadcast against (*batch, N). So one for each signal is (B, 1).
+        """
+        present = partial(_cast, self._result_like(y))
+        with _full_precision(self._like.device):
+            system, residual, mean = self._problem(y, windows, weights, noise)
+            warn_of_coarse_quadrature(system)
+            at = self.at if at is None else at
+            points = self._points if at is None else self.windows.query(at)
+            points = system.windows.positions if points is None else points
+            inner = Posterior(system, residual, mean, self.solver).at(points)
+        return Prediction(inner._mean, inner._variance, _Joint(inner, self._like.device), present)
+
+    @torch.compiler.disable
+    def log_marginal_likelihood(
+        self, y: Any, *, windows: Any = None, weights: Any = None, noise: Any = None
+    ) -> Float[Tensor, "*batch"]:
+        """log p(y), in total over each signal's observations, and in the layer's own precision."""
+        with _full_precision(self._like.device):
+            system, residual, _ = self._problem(y, windows, weights, noise)
+            value, jitter = choose_solver(system, self.solver).log_likelihood(system, residual)
+        report_jitter(jitter)
+        return value.to(self._result_like(y).device)
+
+    @torch.compiler.disable
+    def loss(self, y: Any, *, windows: Any = None, weights: Any = None, noise: Any = None) -> Tensor:
+        """Minus the log of the marginal likelihood and of any GPyTorch priors, per observation."""
+        values = self.log_marginal_likelihood(y, windows=windows, weights=weights, noise=noise)
+        named = gpytorch.Module.named_priors(self)
+        priors = [prior.log_prob(read(module)).sum() for _, module, prior, read, _ in named]
+        seen = ~as_tensor(y, "y").isnan()
+        count = seen.to(values.device).expand(*values.shape, -1).sum()
+        return -(values.sum() + sum(prior.to(values.device) for prior in priors)) / count
+
+    def _problem(
+        self, y: Any, windows: Any, weights: Any, noise: Any
+    ) -> tuple[System, Tensor, Snapshot | None]:
+        like, own = self._like, self.windows
+        windows = self.locations if windows is None else windows
+        if windows is not None:
+            own = own.beside(windows if isinstance(windows, Windows) else Windows(windows, own.dims))
+            weights = self._rule if weights is None else weights
+        if weights is None:
+            weights = mixing_weights(self.weights)
+        y = checked_observations(y, own).to(like)
+        noise = self.noise_model() if noise is None else noise
+        extra = None if self.measurement_noise_model is None else self.measurement_noise_model().squeeze(-1)
+        if extra is not None and own.continuous:
+            raise InputError(
+                "White noise averages to nothing over a continuous interval. Use noise= instead."
+            )
+        missing = y.isnan()
+        system = System(
+            own,
+            torch.atleast_2d(fixed_weights(weights, own)).to(like),
+            Latent.of(self.kernel, like.dtype),
+            checked_variance(noise, "noise", own.count).to(like),
+            extra,
+            ~missing if missing.any() else None,
+        )
+        _require_batches(system, y)
+        mean = None if self.mean is None else Snapshot.of(self.mean)
+        return system, residual_of(y, system, mean), mean
+
+    def _result_like(self, y: Any) -> Tensor:
+        """Autocast's half precision is for matrix products. Like its own solvers, we answer in float32."""
+        if not isinstance(y, Tensor):
+            return self._like
+        dtype = y.dtype if y.is_floating_point() else self._like.dtype
+        if _has_autocast(y.device) and torch.is_autocast_enabled(y.device.type):
+            dtype = torch.promote_types(dtype, torch.float32)
+        return y.new_empty(0, dtype=dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        target = fn(self._like)
+        if target.dtype not in (torch.float32, torch.float64):  # a parent's .half() cannot hold a factor
+            return self._apply(lambda tensor: tensor.to(target.device), recurse)
+        self.windows = map_tensors(self.windows, fn)
+        self._points = None if self._points is None else self._points.to(target.device)
+        return super()._apply(fn, recurse)
+
+    def extra_repr(self) -> str:
+        return f"{self.windows!r}, solver={self.solver!r}"
+
+
+@dataclass(frozen=True)
+class _Joint:
+    """Computed on request, which may be under autocast."""
+
+    inner: Prediction
+    device: torch.device
+
+    @torch.compiler.disable
+    def covariance(self) -> Tensor:
+        with _full_precision(self.device):
+            return self.inner._joint.covariance()
+
+    @torch.compiler.disable
+    def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
+        with _full_precision(self.device):
+            return self.inner._joint.deviations(count, generator)
+
+
+def _cast(like: Tensor, values: Tensor, pointwise: bool) -> Tensor:
+    return values.to(like)
+
+
+def _has_autocast(device: torch.device) -> bool:
+    return device.type in ("cpu", "cuda", "xpu", "mps")
+
+
+def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if _has_autocast(device) else contextlib.nullcontext()
+
+
+def _require_batches(system: System, y: Tensor) -> None:
+    shapes = {
+        "y": y.shape[:-1],
+        "windows": system.windows.batch_shape,
+        "kernel": system.latent.batch_shape,
+        "weights": system.weights.shape[:-2],
+        "noise": system.noise.shape[:-1],
+    }
+    try:
+        torch.broadcast_shapes(*shapes.values())
+    except (RuntimeError, ValueError):
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ShapeError(f"The batch shapes disagree: {listed}. Give each the batch of y, or none.") from None

@@ -1,0 +1,70 @@
+"""Local optima of the posterior over parameters, each with Laplace's approximation around it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .groups import largest, ranks, repeats
+from .objective import Objective
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+HOPELESS = 25.0  # nats behind the best, beyond which a mode is dropped
+
+
+@dataclass(frozen=True)
+class Modes:
+    """R modes of one candidate, for any of the signals."""
+
+    objective: Objective
+    signal: Int[Tensor, " R"]
+    hypothesis: Int[Tensor, " R"]
+    z: Float[Tensor, "R P"]
+    loss: Float[Tensor, " R"]
+    root: Float[Tensor, "R P P"]  # of the covariance of z; symmetric
+    evidence: Float[Tensor, " R"]  # with the log priors of the candidate and the hypothesis
+    converged: Bool[Tensor, " R"]
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, rows: Tensor) -> Modes:
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]})
+
+    @property
+    def sensor(self) -> Float[Tensor, "R K"]:
+        return self.z[:, len(self.objective.names) :]
+
+    @property
+    def sensor_groups(self) -> Int[Tensor, " R"]:
+        """Equal for the modes of one signal under one hypothesis."""
+        sensors = self.objective.sensors
+        return self.signal * (1 if sensors is None else len(sensors.names)) + self.hypothesis
+
+    def best(self, count: int) -> Modes:
+        """Each signal's best."""
+        return self[ranks(self.evidence, self.signal) < count]
+
+    def joined(self, other: Modes) -> Modes:
+        names = [f.name for f in fields(self)[1:]]
+        return replace(
+            self, **{name: torch.cat([getattr(self, name), getattr(other, name)]) for name in names}
+        )
+
+    def distinct(self) -> Modes:
+        """Without the modes that were reached twice, which would count twice."""
+        return self[~repeats(-self.loss, self.sensor_groups, 0.5)] if len(self) else self
+
+
+def best_modes(found: list[Modes], count: int, margin: float = HOPELESS) -> list[Modes]:
+    """Each signal's `count` best modes over all the candidates, unless they trail by more than `margin`."""
+    evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
+    best = largest(evidence, signal, len(found[0].objective.signals))[signal]
+    kept = (ranks(evidence, signal) < count) & (evidence >= best - margin) & evidence.isfinite()
+    pairs = zip(found, kept.split([len(m) for m in found]), strict=True)
+    return [chosen for modes, keep in pairs if len(chosen := modes[keep])]
