@@ -1,15 +1,20 @@
-"""Means, variances and draws at P points, in O(N + P)."""
+"""Means, variances and draws at P points, in O(N + P).
+
+A point lies between the cuts of one cell. Like an observation there, it meets that cell's slots through
+the kernel and everything else through the state at the two cuts, so its covariance with the extended
+unknowns is zero outside the cell.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...devices import chunks, recomputed
 from ...kernels.assembly import Mixture, variances
@@ -17,168 +22,172 @@ from ...kernels.latent import Latent
 from ..base import Conditioned, Moments, System
 from ..cholesky import shared
 from .cells import Cells
-from .elimination import Chain, Joint, Pivot, condense, followed, pairs, pass_interior
+from .elimination import Chain, Pivot, condense, pass_interior, surroundings
+from .jitter import with_jitter
 from .layout import take
-from .working import in_float64, layout_of, run_length, with_jitter
+from .markov import ORDERS
+from .prior import observe_prior
+from .tiles import Tiles
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 
 class BandedConditioned(Conditioned):
-    """A new mixture no wider than `query_width` lies in one cell, and meets all else through its ports."""
-
-    def __init__(self, system: System, residual: Tensor, query_width: float = 0.0) -> None:
+    def __init__(self, system: System, residual: Tensor) -> None:
         super().__init__(system, residual)
-        self._cells = Cells.of(in_float64(system), layout_of(system, query_width))
-        self._joint = Joint(self._cells.state.size, self._cells.layout.separator)
+        self._cells, self._grad_enabled = Cells.of(system, for_queries=True), torch.is_grad_enabled()
         (self._chain, self._elements), jitter = with_jitter(system, self._factorise)
-        self.jitter, self._grad_mode = jitter.to(residual.dtype), torch.is_grad_enabled()
-
-    def _factorise(self, least_noise: Tensor) -> tuple[tuple[Chain, Tensor], Tensor, Tensor]:
-        def condensed(run: Cells) -> tuple[Tensor, ...]:
-            matrix, scale, jitter = run.blocks(least_noise)
-            pivot, elements = condense(matrix, run.port)
-            return pivot.lower, pivot.coupling, elements, scale, jitter
-
-        runs = self._cells.split(run_length(self._cells, 1, kept=8 if torch.is_grad_enabled() else 3))
-        *matrices, scales, jitters = zip(*(recomputed(condensed, run) for run in runs), strict=True)
-        lower, coupling, elements = (torch.cat(parts, -3) for parts in matrices)
-        chain = Chain(self._joint, Pivot(lower, coupling, 0), elements)
-        return (chain, elements), torch.stack(jitters).amax(0), chain.failed(torch.cat(scales, -2))
+        self.jitter = jitter.to(residual.dtype)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return self._by_columns(lambda c: self._cells.collect(self._chain.solve(self._cells.deal(c))), rhs)
+        return self._cells.collect(self._extended(rhs)).to(rhs.dtype)
 
     def inverse_diagonal(self) -> Float[Tensor, "*batch N"]:
         ports = torch.zeros_like(self._chain.element)
         diagonal = self._chain.invert(ports, ports.new_ones(())).diagonal(0, -2, -1).unsqueeze(-1)
         return self._cells.collect(diagonal).squeeze(-1).to(self.residual.dtype)
 
-    def moments(self, x: Tensor) -> Moments:
-        return self._local_moments(self._cells.system.latent, Mixture.at(x, torch.float64))
-
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
-        points = query.windows.points.detach()
-        width = float((points.amax(-2) - points.amin(-2)).max())
-        if query.windows.count <= layout_of(self.system, width).separator:
-            return super().mixture_moments(
-                query, measured
-            )  # so few, or so wide, that a solve each is cheaper
-        wider = BandedConditioned(self.system, self.residual, width) if width > 0 else self
-        system = wider._cells.system
-        query = Mixture(query.windows, query.weights.double())
-        return wider._local_moments(system.measured if measured else system.latent, query)
+        system, homes = self._cells.system, self._homes(query)
+        span = 1 if query.windows.size == 1 else int((homes.amax(-1) - homes.amin(-1)).max()) + 1
+        if span > query.windows.count:  # so few, and so wide, that a solve for each is cheaper
+            return super().mixture_moments(query, measured)
+        latent, query = (
+            system.measured if measured else system.latent,
+            replace(query, weights=query.weights.double()),
+        )
+        mean, explained = self._predict(latent, query, self._solution, span, with_variance=True)
+        # The difference can round to just below zero where the data leave no doubt.
+        variance = (_prior_variance(latent, query, homes, span) - explained.squeeze(-1)).clamp_min(0)
+        return Moments(*(v.to(self.residual.dtype) for v in torch.broadcast_tensors(mean[..., 0], variance)))
 
-    def _by_columns(self, operator: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
-        """Apply a float64 operator once for each factor, with the signals that share it as columns."""
-        batch = torch.broadcast_shapes(self.system.batch_shape, rhs.shape[:-2])
-        return shared(operator, self.system.batch_shape, rhs.double().expand(*batch, -1, -1)).to(rhs.dtype)
+    def sample(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """Matheron's rule: a draw from the prior, moved by what its own observations miss of the real ones."""
+        system, query = self._cells.system, Mixture.at(x, torch.float64)
+        batch = torch.broadcast_shapes(system.batch_shape, self.residual.shape[:-1], x.shape[:-2])
 
-    def _local_moments(self, latent: Latent, query: Mixture) -> Moments:
-        mean, explained = self._predict(latent, query, self._solution, with_variance=True)
-        variance = (variances(latent, query) - explained).clamp_min(0)
-        mean, variance = torch.broadcast_tensors(mean.squeeze(-1), variance)
-        return Moments(mean.to(self.residual.dtype), variance.to(self.residual.dtype))
+        def draws(count: int, seed: int) -> Tensor:
+            latent, observations = observe_prior(system, x, (*batch, count), seed)
+            solution = self._extended(self.residual.unsqueeze(-1) - observations)
+            return latent + self._predict(system.latent, query, solution, 1, with_variance=False)[0]
+
+        locations = system.windows.count * system.windows.size + x.shape[-2]
+        counts = [len(range(count)[run]) for run in chunks(count, batch.numel() * locations // 2)]
+        seeds = torch.randint(2**62, (len(counts),), generator=generator).tolist()
+        parts = [recomputed(draws, *part) for part in zip(counts, seeds, strict=True)]
+        return torch.cat(parts, -1).movedim(-1, 0).to(self.residual.dtype)
+
+    def _factorise(self, least_noise: Tensor) -> tuple[tuple[Chain, Tensor], Tensor, Tensor]:
+        cells = self._cells
+
+        def condensed(run: Cells) -> tuple[Tensor, ...]:
+            matrix, scale, jitter = run.blocks(least_noise)
+            pivot, elements = condense(matrix, cells.joint.port)
+            return pivot.lower, pivot.coupling, elements, scale, jitter
+
+        runs = cells.split(cells.plan.run_length(self.system, 1, kept=8 if self._grad_enabled else 3))
+        *matrices, scales, jitters = zip(*_in_pieces(condensed, [(run,) for run in runs]), strict=True)
+        lower, coupling, elements = (torch.cat(parts, -3) for parts in matrices)
+        chain = Chain(cells.joint, Pivot(lower, coupling, 0), elements)
+        return (chain, elements), torch.stack(jitters).amax(0), chain.failed(torch.cat(scales, -2))
 
     def _extended(self, rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch C m R"]:
         """K_y⁻¹ rhs in each cell, with what the rest of it adds up to at the cuts."""
-        solved = self._by_columns(
-            lambda c: self._chain.solve(self._cells.deal(c)).flatten(-3, -2), rhs.double()
-        )
-        return solved.unflatten(-2, (self._cells.layout.cells, -1))
+
+        def solve(columns: Tensor) -> Tensor:
+            return self._chain.solve(self._cells.deal(columns)).flatten(-3, -2)
+
+        batch = torch.broadcast_shapes(self.system.batch_shape, rhs.shape[:-2])
+        solved = shared(solve, self.system.batch_shape, rhs.double().expand(*batch, -1, -1))
+        return solved.unflatten(-2, (-1, self._cells.plan.unknowns))
 
     @cached_property
     def _solution(self) -> Tensor:
-        with torch.inference_mode(self._elements.is_inference()), torch.set_grad_enabled(self._grad_mode):
+        with self._as_when_made():
             return self._extended(self.residual.unsqueeze(-1))
 
     @cached_property
     def _joints(self) -> tuple[Pivot, Pivot]:
-        """The factors that join each cell to all before it, and then to all after it."""
-        with torch.inference_mode(self._elements.is_inference()), torch.set_grad_enabled(self._grad_mode):
-            before, after = _surroundings(self._joint, self._elements)
-            left, joined = self._joint.join(before, self._elements)
-            return left, self._joint.join(joined, after)[0]
+        """The factors that join each cell to all before it, and then that to all after it."""
+        with self._as_when_made():
+            joint = self._cells.joint
+            before, after = surroundings(joint, self._elements)
+            left, joined = joint.join(before, self._elements)
+            return left, joint.join(joined, after)[0]
+
+    @contextlib.contextmanager
+    def _as_when_made(self) -> Iterator[None]:
+        """What is kept for later calls must have gradients if the factor has, whatever the first call wants."""
+        with torch.inference_mode(self._elements.is_inference()), torch.set_grad_enabled(self._grad_enabled):
+            yield
+
+    def _homes(self, query: Mixture) -> Int[Tensor, "*batch P M"]:
+        """The cell that each measurement lies in."""
+        points, cuts = query.windows.points[..., 0].detach(), self._cells.cuts[..., :-1, 1]
+        batch = torch.broadcast_shapes(points.shape[:-2], cuts.shape[:-1])
+        flat = (points - self._cells.ordering.origin).flatten(-2)
+        homes = torch.searchsorted(*(values.expand(*batch, -1).contiguous() for values in (cuts, flat)))
+        return homes.unflatten(-1, points.shape[-2:])
 
     def _predict(
-        self, latent: Latent, query: Mixture, solution: Float[Tensor, "*batch C m R"], with_variance: bool
-    ) -> tuple[Float[Tensor, "*batch P R"], Float[Tensor, "*batch P"]]:
-        """K_*y times the `solution`, and the variance that the observations explain (zero unless asked for)."""
-        cells, size = self._cells, query.windows.size
-        points = query.windows.points[..., 0] - cells.layout.ordering.origin
-        tiles = _Tiles.of((points.amin(-1) + points.amax(-1)).detach() / 2, cells.cuts[..., :-1, 1])
-        points = tiles.deal(points)
-        weights = tiles.deal(query.weights.expand(*query.weights.shape[:-2], query.windows.count, size))
-        pivots = (self._chain.interiors, *self._joints) if with_variance else ()
+        self, latent: Latent, query: Mixture, solution: Tensor, span: int, with_variance: bool
+    ) -> tuple[Float[Tensor, "*batch P R"], Float[Tensor, "*batch P 1"]]:
+        """For mixtures that each `span` so many cells: K_*y times the `solution`, and the variance explained."""
+        cells, plan, homes = self._cells, self._cells.plan, self._homes(query)
+        tiles = Tiles.of(homes.amin(-1).clamp_max(plan.layout.cells - span), plan.layout.cells)
+        points = query.windows.points[..., 0] - cells.ordering.origin
+        weights = query.weights.expand(*query.weights.shape[:-2], *points.shape[-2:])
+        joints = self._joints if with_variance else None
 
-        def predict(cell: Tensor, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-            cross = cells.select(cell).cross(latent, points, weights)
-            mean = cross.mT @ take(solution, cell, -3)
-            own = [Pivot(take(p.lower, cell, -3), take(p.coupling, cell, -3), p.negative) for p in pivots]
-            explained = _explained(self._joint, own, cross) if own else torch.zeros_like(cross[..., 0, :])
-            return mean.flatten(-3, -2), explained.flatten(-2)
+        def predict(first: Tensor, points: Tensor, weights: Tensor, homes: Tensor) -> tuple[Tensor, Tensor]:
+            run = [first[..., 0, 0] + step for step in range(span)]
+            parts = [
+                cells.select(c).cross(latent, points, weights * (homes == c[..., None, None])) for c in run
+            ]
+            means = [cross.mT @ take(solution, cell, -3) for cell, cross in zip(run, parts, strict=True)]
+            mean = sum(means[1:], means[0])
+            return mean, mean[..., :1] if joints is None else self._quadratic(*joints, run, parts)
 
-        unknowns, locations = (
-            solution.shape[-2],
-            cells.route.grid or cells.layout.slots * cells.weights.shape[-1],
-        )
+        dealt = tiles.cell[..., None, None], *(tiles.deal(rows) for rows in (points, weights, homes))
+        size = plan.unknowns * (plan.unknowns + solution.shape[-1])
+        size += plan.locations * max(dealt[1].shape[-2:].numel(), plan.layout.slots * (plan.route != "pairs"))
         batch = torch.broadcast_shapes(solution.shape[:-3], query.batch_shape).numel()
-        tile = unknowns * (unknowns + solution.shape[-1]) + locations * max(points.shape[-2] * size, unknowns)
-        length = chunks(1, 2 * batch * tile)[0].stop
-        parts = zip(
-            tiles.cell.split(length, -1), points.split(length, -3), weights.split(length, -3), strict=True
+        length = chunks(1, 2 * span * batch * size)[0].stop
+        pieces = list(zip(*(values.split(length, -3) for values in dealt), strict=True))
+        mean, explained = (torch.cat(parts, -3) for parts in zip(*_in_pieces(predict, pieces), strict=True))
+        return tiles.collect(mean), tiles.collect(explained)
+
+    def _quadratic(self, left: Pivot, right: Pivot, run: list[Tensor], parts: list[Tensor]) -> Tensor:
+        """The quadratic form of a vector with `parts` in a `run` of cells, by forward substitution along it.
+
+        With the explicit inverse, a small variance would drown in the rounding of a large sum.
+        """
+        joint, total, carried = (
+            self._cells.joint,
+            [],
+            torch.zeros_like(parts[0][..., : self._cells.joint.port, :]),
         )
-        means, explained = zip(*(recomputed(predict, *part) for part in parts), strict=True)
-        return take(torch.cat(means, -2), tiles.place, -2), take(torch.cat(explained, -1), tiles.place, -1)
+        for cell, cross in zip(run, parts, strict=True):
+            interior, before = self._chain.interiors.select(cell), left.select(cell)
+            inner, ports = pass_interior(interior, cross)
+            white = before.whiten(joint.from_first(carried) + joint.from_second(ports[..., : joint.port, :]))
+            carried = ports[..., joint.port :, :] - before.explained(white)
+            total += [interior.quadratic(inner), before.quadratic(white)]
+        after = right.select(run[-1])
+        return sum(total, after.quadratic(after.whiten(joint.from_first(carried)))).unsqueeze(-1)
 
 
-class _Tiles(NamedTuple):
-    """Queries in equal tiles, each within one cell. Their number is a bound, so that nothing is read back."""
-
-    cell: Int[Tensor, "*batch T"]
-    members: Int[Tensor, "*batch T*size"]
-    place: Int[Tensor, "*batch P"]  # of each query among the members
-
-    @classmethod
-    def of(cls, centres: Float[Tensor, "*batch P"], cuts: Float[Tensor, "*batch C-1"]) -> _Tiles:
-        batch, count = torch.broadcast_shapes(centres.shape[:-1], cuts.shape[:-1]), centres.shape[-1]
-        size = min(max(1, count // (3 * (cuts.shape[-1] + 1))), 256)
-        tiles = min(count, math.ceil(count / size) + cuts.shape[-1])
-        cuts, centres = (values.expand(*batch, -1).contiguous() for values in (cuts, centres))
-        cell, order = torch.searchsorted(cuts, centres).sort(-1)
-        within = (torch.arange(count, device=cell.device) - torch.searchsorted(cell, cell)) % size
-        tile = (within == 0).cumsum(-1) - 1
-        place = size * tile + within
-        return cls(
-            cell.new_zeros(*batch, tiles).scatter_(-1, tile, cell),
-            cell.new_zeros(*batch, tiles * size).scatter_(-1, place, order),
-            torch.empty_like(place).scatter_(-1, order, place),
-        )
-
-    def deal(self, rows: Float[Tensor, "*batch P M"]) -> Float[Tensor, "*batch T size M"]:
-        return take(rows, self.members, -2).unflatten(-2, (self.cell.shape[-1], -1))
+def _prior_variance(latent: Latent, query: Mixture, homes: Tensor, span: int) -> Float[Tensor, "*batch P"]:
+    """Less the Markov covariance between a mixture's parts in different cells, which the chain supplies."""
+    markov = Latent(tuple(term for term in latent.terms if term.shape in ORDERS))
+    total = variances(latent, query)
+    if span == 1 or not markov.terms:
+        return total
+    steps = homes - homes.amin(-1, keepdim=True)
+    parts = (replace(query, weights=query.weights * (steps == step)) for step in range(span))
+    return sum((variances(markov, part) for part in parts), total - variances(markov, query))
 
 
-def _explained(joint: Joint, pivots: list[Pivot], cross: Float[Tensor, "*batch C m P"]) -> Tensor:
-    """crossᵀ K_y⁻¹ cross, as squares of whitened rows: by an explicit inverse, a small variance would drown."""
-    interior, left, right = pivots
-    inner, ports = pass_interior(interior, cross)
-    before = left.whiten(joint.from_second(ports[..., : joint.port, :]))
-    after = right.whiten(joint.from_first(ports[..., joint.port :, :] - left.explained(before)))
-    return interior.quadratic(inner) + left.quadratic(before) + right.quadratic(after)
-
-
-def _surroundings(joint: Joint, elements: Float[Tensor, "*batch C 2r 2r"]) -> tuple[Tensor, Tensor]:
-    """For each element, all that comes before it and all that comes after, each reduced to the facing port."""
-    if elements.shape[-3] == 1:
-        nothing = torch.zeros_like(elements[..., : joint.port, : joint.port])
-        # The first separator is empty and has no cell to own it, so it gets its unit variance here.
-        return nothing + torch.diag_embed(pad(nothing.new_ones(joint.separator), (0, joint.state))), nothing
-    first, second, odd = pairs(elements)
-    count = first.shape[-3]
-    before, after = _surroundings(joint, followed(joint.join(first, second)[1], odd))
-    (before, last_before), (after, last_after) = (side.tensor_split([count], -3) for side in (before, after))
-    befores = torch.stack([before, joint.join(before, first)[1]], -3).flatten(-4, -3)
-    afters = torch.stack([joint.join(second, after)[1], after], -3).flatten(-4, -3)
-    return torch.cat([befores, last_before], -3), torch.cat([afters, last_after], -3)
+def _in_pieces(function: Callable[..., tuple[Tensor, ...]], pieces: list[tuple]) -> list[tuple[Tensor, ...]]:
+    return [function(*pieces[0])] if len(pieces) == 1 else [recomputed(function, *piece) for piece in pieces]

@@ -22,8 +22,10 @@ from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 from torch.nn.functional import pad
 
+from .layout import take
+
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Int
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps
 
@@ -40,6 +42,9 @@ class Pivot(NamedTuple):
         lower = _signed_cholesky(matrix, negative)
         return cls(lower, solve_triangular(lower, coupling, upper=False), negative)
 
+    def select(self, cells: Int[Tensor, "*batch K"]) -> Pivot:
+        return Pivot(take(self.lower, cells, -3), take(self.coupling, cells, -3), self.negative)
+
     def signed(self, white: Tensor) -> Tensor:
         return white * _signs(white.shape[-2], self.negative, white.device) if self.negative else white
 
@@ -55,15 +60,23 @@ class Pivot(NamedTuple):
 
     def substitute(self, white: Tensor, outer: Tensor) -> Tensor:
         """These unknowns, once those that remained are known."""
-        return solve_triangular(self.lower.mT, self.signed(white - self.coupling @ outer), upper=True)
+        return self._back(self.signed(white - self.coupling @ outer))
 
     def invert(self, outer: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Their rows of `weight` times the inverse, given its block on the `outer` unknowns: own columns, outer."""
-        inverse = self.whiten(torch.eye(self.lower.shape[-1], dtype=outer.dtype, device=outer.device))
-        signed = self.signed(inverse).mT
-        gain = signed @ self.coupling
-        cross = (gain @ outer).neg_()
-        return weight * (signed @ inverse) - cross @ gain.mT, cross
+        """Their rows of `weight` times the inverse, given its `outer` block: their own columns, and the outer.
+
+        The sum is taken between the two solves, and made symmetric. Otherwise its rounding error, of the
+        order of 1/noise, shows in the gradient wherever a lengthscale is far longer than the data.
+        """
+        signed = self.signed(self.coupling)
+        cross = signed @ outer
+        own = cross @ signed.mT
+        own.diagonal(0, -2, -1).add_(weight * _signs(own.shape[-1], self.negative, own.device).mT)
+        own = self._back(self._back(own).mT)
+        return (own + own.mT).mul_(0.5), self._back(cross).neg_()
+
+    def _back(self, white: Tensor) -> Tensor:
+        return solve_triangular(self.lower.mT, white, upper=True)
 
 
 @dataclass(frozen=True)
@@ -244,9 +257,23 @@ class Reduce(torch.autograd.Function):
         weight = by_value[..., None, None, :] / -2
         whites = [torch.cat([white, weight * white], -1) for white in saved[2 * steps :]]
         alpha, adjoint = chain.substitute(whites, pad(by_ports, (by_ports.shape[-1], 0))).chunk(2, -1)
-        by_matrix = chain.invert(by_element, weight.sum(-1, keepdim=True))
+        by_matrix = chain.invert(by_element, weight.sum(-1))
         by_matrix -= torch.cat([alpha, adjoint], -1) @ (torch.cat([adjoint, alpha], -1).mT / 2)
         return by_matrix, adjoint + weight * alpha, None, None
+
+
+def surroundings(joint: Joint, elements: Float[Tensor, "*batch C 2r 2r"]) -> tuple[Tensor, Tensor]:
+    """For each element, all that comes before it and all that comes after, reduced to the facing port."""
+    if elements.shape[-3] == 1:
+        nothing = torch.zeros_like(elements[..., : joint.port, : joint.port])
+        # The first separator is empty and has no cell to own it, so it gets its unit variance here.
+        return nothing + torch.diag_embed(pad(nothing.new_ones(joint.separator), (0, joint.state))), nothing
+    first, second, odd = pairs(elements)
+    sides = surroundings(joint, followed(joint.join(first, second)[1], odd))
+    (before, last_before), (after, last_after) = (_cut(side, first.shape[-3]) for side in sides)
+    befores = torch.stack([before, joint.join(before, first)[1]], -3).flatten(-4, -3)
+    afters = torch.stack([joint.join(second, after)[1], after], -3).flatten(-4, -3)
+    return followed(befores, last_before), followed(afters, last_after)
 
 
 def pairs(cells: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -12,8 +12,9 @@ first separator and the end of the last cell.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ from ...windows import Windows
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Extents:
@@ -31,22 +34,26 @@ class Extents:
 
     starts: Float[Tensor, "*batch N"]
     ends: Float[Tensor, "*batch N"]
-    _overlaps: dict[float, int] = field(default_factory=dict)
-    _spans: dict[int, float] = field(default_factory=dict)
+    _answers: dict[Hashable, Any] = field(default_factory=dict)
+
+    def remember(self, question: Hashable, answer: Callable[[], T]) -> T:
+        if question not in self._answers:
+            self._answers[question] = answer()
+        return self._answers[question]
 
     def overlap(self, reach: float) -> int:
-        """The most later windows that start within `reach` of where a window ends."""
-        if reach not in self._overlaps:
+        """The most later windows that start less than `reach` after a window's end."""
+
+        def count() -> int:
             clear = torch.searchsorted(self.starts, self.ends + reach)
-            self._overlaps[reach] = max(0, int((clear - torch.arange(clear.shape[-1])).max()) - 1)
-        return self._overlaps[reach]
+            return max(0, int((clear - torch.arange(clear.shape[-1])).max()) - 1)
+
+        return self.remember(("overlap", reach), count)
 
     def span(self, count: int) -> float:
         """The longest stretch that `count` consecutive windows cover."""
-        if count not in self._spans:
-            ends = self.ends[..., min(count, self.ends.shape[-1]) - 1 :]
-            self._spans[count] = float((ends - self.starts[..., : ends.shape[-1]]).max())
-        return self._spans[count]
+        ends = self.ends[..., min(count, self.ends.shape[-1]) - 1 :]
+        return float((ends - self.starts[..., : ends.shape[-1]]).max())
 
 
 class Ordering(NamedTuple):
@@ -54,54 +61,52 @@ class Ordering(NamedTuple):
 
     origin: float
     order: Int[Tensor, "*batch N"]
-    ends: Float[Tensor, "*batch N"]  # those of `extents`, on the device
+    marks: Float[Tensor, "*batch N+1"]  # the first start, and then the ends of `extents`
     extents: Extents
-    step: float | None  # of a grid that holds every location
+    step: float | None  # of a lattice that holds every location
 
     @classmethod
     def of(cls, windows: Windows) -> Ordering:
-        if windows.requires_grad:  # an optimiser may have moved them since
-            return cls._find(windows)._to(windows.device)
-        return windows._once("ordering", lambda: cls._find(windows))
+        if not windows.requires_grad:
+            return windows.once("ordering", lambda: cls._find(windows))
+        found = cls._find(windows)  # an optimiser may have moved them since the last time
+        return found._replace(order=found.order.to(windows.device), marks=found.marks.to(windows.device))
 
     @classmethod
     def _find(cls, windows: Windows) -> Ordering:
         offsets = torch.zeros(1).double() if windows.offsets is None else windows.offsets[:, 0].cpu()
         bases = (windows.points[..., 0] if windows.offsets is None else windows.anchors).detach().cpu()
-        origin = float(bases.min() + offsets.min())
+        # A signal whose locations are NaN fails, and must not change the cells of the others.
+        origin = float(bases.nan_to_num(math.inf).min() + offsets.min())
         bases = bases - origin
-        starts, order = (bases.amin(-1) + offsets.min()).sort(stable=True)
-        ends = (bases.amax(-1) + offsets.max()).gather(-1, order).cummax(-1).values
+        starts, order = (bases.amin(-1) + offsets.min()).nan_to_num(math.inf).sort(stable=True)
+        ends = (bases.amax(-1) + offsets.max()).nan_to_num(-math.inf).gather(-1, order).cummax(-1).values
         lattice = None
         if not windows.batch_shape and not windows.requires_grad:
             locations = torch.cat([bases.flatten() + offsets.min(), bases.min() + offsets])
             lattice = find_lattice(locations, windows.rounding)
-        return cls(origin, order, ends, Extents(starts, ends), None if lattice is None else lattice.step)
+        marks = torch.cat([starts[..., :1], ends], -1)
+        return cls(origin, order, marks, Extents(starts, ends), None if lattice is None else lattice.step)
 
-    def _to(self, device: torch.device) -> Ordering:
-        return self._replace(order=self.order.to(device), ends=self.ends.to(device))
+    def warped(self, windows: Windows) -> Ordering:
+        """For a warp of these windows, which keeps their order and overlaps. Reads nothing back."""
+        points = take(windows.points[..., 0].detach(), self.order, -2)
+        marks = torch.cat([points[..., :1, :].amin(-1), points.amax(-1).cummax(-1).values], -1)
+        return self._replace(origin=0.0, marks=marks, step=None)
 
 
 @dataclass(frozen=True)
 class Layout:
-    ordering: Ordering
-    margin: float  # what is left clear on either side of a cut
+    count: int
     separator: int
     interior: int
     cells: int
 
     @classmethod
-    def of(cls, windows: Windows, reach: float, state_size: int) -> Layout:
-        """Cells for a covariance that is Markov between windows more than `reach` apart."""
-        ordering, count = Ordering.of(windows), windows.count
-        if 0 < reach < 1e300:  # rounded up, so that a fit meets few different values
-            reach = 2 ** (math.ceil(16 * math.log2(reach)) / 16)
-        separator = max(ordering.extents.overlap(reach), int(state_size == 0))
-        # A longer interior costs more to assemble and factorise, and leaves fewer cells to join.
-        interior = max(separator + state_size, 12)
+    def even(cls, count: int, separator: int, interior: int) -> Layout:
+        """Interiors of at most `interior` slots, shortened until few are left empty."""
         cells = math.ceil((count + separator) / (interior + separator))
-        interior = max(1, math.ceil((count + separator) / cells) - separator)
-        return cls(ordering, reach / 2, separator, interior, cells)
+        return cls(count, separator, max(1, math.ceil((count + separator) / cells) - separator), cells)
 
     @property
     def stride(self) -> int:
@@ -112,24 +117,22 @@ class Layout:
     def slots(self) -> int:
         return self.stride + self.separator
 
-    def members(self) -> tuple[Int[Tensor, "*batch C n"], Bool[Tensor, "C n"]]:
+    def members(self, ordering: Ordering) -> tuple[Int[Tensor, "*batch C n"], Bool[Tensor, "C n"]]:
         """The observation in each slot, and whether there really is one."""
-        order = self.ordering.order
-        ranks = torch.arange(-self.separator, self.cells * self.stride, device=order.device)
+        ranks = torch.arange(-self.separator, self.cells * self.stride, device=ordering.order.device)
         ranks = ranks.unfold(0, self.slots, self.stride)
-        nearest = ranks.clamp(0, order.shape[-1] - 1)
-        return order[..., nearest], ranks == nearest
+        nearest = ranks.clamp(0, self.count - 1)
+        return ordering.order[..., nearest], ranks == nearest
 
-    def cuts(self) -> Float[Tensor, "*batch C 2"]:
-        """The cut before each cell and the cut after it."""
-        ends = self.ordering.ends
-        before = torch.arange(1, self.cells + 1, device=ends.device) * self.stride - self.separator - 1
-        cuts = ends[..., before.clamp_max(ends.shape[-1] - 1)] + self.margin
-        return torch.nn.functional.pad(cuts, (1, 0)).unfold(-1, 2, 1)
+    def cuts(self, ordering: Ordering, margin: float) -> Float[Tensor, "*batch C 2"]:
+        """The cut before each cell and the cut after it, `margin` past the end of all before the separator."""
+        ranks = torch.arange(self.cells + 1, device=ordering.order.device) * self.stride - self.separator
+        marks = ordering.marks[..., ranks.clamp(0, self.count)]
+        return torch.where(ranks > 0, marks + margin, marks).unfold(-1, 2, 1)
 
 
 def take(values: Tensor, index: Int[Tensor, "*batch K"], dim: int) -> Tensor:
-    """The entries `index` along the negative axis `dim`. The dimensions before it broadcast against the index's."""
+    """The entries `index` along the negative axis `dim`. Earlier axes broadcast against the index's."""
     if index.dim() == 1:
         return values.index_select(dim, index)
     batch, rest = torch.broadcast_shapes(values.shape[:dim], index.shape[:-1]), values.shape[dim:][1:]

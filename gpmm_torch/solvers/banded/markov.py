@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ...kernels.terms import RATES, Term, broadcast
+from ...kernels.terms import RATES, Term
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -44,35 +44,60 @@ class State:
         self._behind = scale.unsqueeze(-1) * (self.matrices @ self.output)
         self._rates = [RATES[term.shape] / term.lengthscale for term in self.terms]
 
-    def basis(self, lags: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch d K"]:
-        """uᵏ exp(-u), times the cosine and sine for a term that oscillates. Negative lags are only kept finite."""
-        functions = []
+    def transition(self, lags: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch K d d"]:
+        """Cov(z(x + lag), z(x))."""
+        return (self._basis(lags, 1).mT @ self.matrices.flatten(1)).unflatten(-1, (self.size, self.size))
+
+    def with_ends(
+        self,
+        mix: Callable[[Callable[[Tensor], Tensor]], Tensor],
+        lags: Callable[[Tensor], tuple[Tensor, Tensor]],
+    ) -> tuple[Float[Tensor, "*batch C n d"], Float[Tensor, "*batch C n d"]]:
+        """The covariances of mixtures with the state at a point before them, and at a point after.
+
+        `mix` is a `Route.mix`, and `lags` gives the distances of its locations from those two points.
+        """
+
+        def both_bases(locations: Tensor) -> Tensor:
+            return self._basis(torch.stack(torch.broadcast_tensors(*lags(locations)), -3), 3).flatten(-4, -3)
+
+        bases = mix(both_bases)
+        ahead, behind = bases.flatten(-3, -2).unflatten(-1, (-1, 2)).unbind(-1)
+        shape = bases.shape[-3:-1]
+        return (ahead @ self._ahead).unflatten(-2, shape), (behind @ self._behind).unflatten(-2, shape)
+
+    def across(
+        self,
+        ahead: Float[Tensor, "*batch C a d"],
+        gaps: Float[Tensor, "*batch C a b"],
+        behind: Float[Tensor, "*batch C b d"],
+    ) -> Float[Tensor, "*batch C a b"]:
+        """The covariance of mixtures that are `gaps` apart, from theirs with the state on either side."""
+        sizes = [state_size([term]) for term in self.terms]
+        parts, start = [], 0
+        for size, later, earlier in zip(sizes, ahead.split(sizes, -1), behind.split(sizes, -1), strict=True):
+            own, start = slice(start, start + size), start + size
+            moved = later.flatten(-3, -2).unsqueeze(-3) @ self.matrices[own, own, own]
+            parts.append(moved.unflatten(-2, later.shape[-3:-1]) @ earlier.mT.unsqueeze(-4))
+        return (self._basis(gaps, 3) * torch.cat(parts, -4)).sum(-4)
+
+    def _basis(self, lags: Tensor, dims: int) -> Tensor:
+        """uᵏ exp(-u), times a cosine and a sine if the term oscillates, on an axis before the last `dims`.
+
+        A negative lag belongs to an entry that is not used, and is only kept finite.
+        """
+        flat, functions = lags.flatten(-dims), []
         for term, rate in zip(self.terms, self._rates, strict=True):
-            u = (lags * rate).clamp(-1, 200)
-            decay = (-u).exp()
-            if term.frequency is None:
-                waves = [decay]
-            else:
-                phase = lags * term.frequency.unsqueeze(-1)
-                waves = [decay * phase.cos(), decay * phase.sin()]
+            u = (flat * rate).clamp(-1, 200)
+            waves = [(-u).exp()]
+            if term.frequency is not None:
+                phase = flat * term.frequency.unsqueeze(-1)
+                waves = [waves[0] * phase.cos(), waves[0] * phase.sin()]
             functions += waves
             for _ in range(ORDERS[term.shape] - 1):
                 waves = [wave * u for wave in waves]
                 functions += waves
-        shape = broadcast(*(function.shape for function in functions))
-        return torch.stack([f if f.shape == shape else f.expand(shape) for f in functions], -2)
-
-    def transition(self, lags: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch K d d"]:
-        """Cov(z(x + lag), z(x))."""
-        return (self.basis(lags).mT @ self.matrices.flatten(1)).unflatten(-1, (self.size, self.size))
-
-    def ahead(self, basis: Float[Tensor, "*batch C n d"]) -> Float[Tensor, "*batch C n d"]:
-        """Cov(f(x + τ), z(x)) from the basis at τ, or a mixture's from the mixed basis."""
-        return (basis.flatten(-3, -2) @ self._ahead).unflatten(-2, basis.shape[-3:-1])
-
-    def behind(self, basis: Float[Tensor, "*batch C n d"]) -> Float[Tensor, "*batch C n d"]:
-        """Cov(f(x - τ), z(x)), likewise."""
-        return (basis.flatten(-3, -2) @ self._behind).unflatten(-2, basis.shape[-3:-1])
+        return torch.stack(torch.broadcast_tensors(*functions), -2).unflatten(-1, lags.shape[-dims:])
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,20 +9,18 @@ import torch
 from torch import Tensor
 
 from ...devices import recomputed
-from ...kernels.assembly import ENTRY_COST, FLOP_COST
 from ..base import Conditioned, Likelihood, Solver, System
 from ..cholesky import LOG_2PI, shared
-from .cells import Cells, Route
+from .cells import Cells
 from .conditioned import BandedConditioned
-from .elimination import Joint, Reduce
-from .markov import state_size
+from .elimination import Reduce
+from .jitter import with_jitter
+from .plan import arrange
 from .reach import decays, has_reach
-from .working import in_float64, layout_of, run_length, with_jitter
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_CALL_COST, _LEVEL_COST, _CELL_COST = 1e-3, 3e-4, 1e-5
 _TOO_FEW_TO_ASK = 256
 
 
@@ -39,14 +37,10 @@ class BandedSolver(Solver):
     def cost(self, system: System) -> float:
         if has_reach(system.latent) and system.windows.count < _TOO_FEW_TO_ASK:
             return math.inf  # there is too little to gain to read a lengthscale back from a GPU
-        layout = layout_of(system)
-        size = layout.slots + 2 * state_size(system.latent.terms)
-        cell = Route.of(system, layout).cost + _CELL_COST + 3 * ENTRY_COST * size**2 + 3 * FLOP_COST * size**3
-        overhead = _CALL_COST + _LEVEL_COST * math.log2(layout.cells)
-        return layout.cells * cell + overhead / system.batch_shape.numel()
+        return arrange(system).plan.cost
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
-        cells, jitter = Cells.of(in_float64(system), layout_of(system)), residual
+        cells, jitter = Cells.of(system), residual
 
         def of_columns(columns: Tensor) -> Tensor:
             nonlocal jitter
@@ -69,16 +63,16 @@ def _log_density(
     cells: Cells, rhs: Float[Tensor, "*batch C m R"], least_noise: Tensor
 ) -> tuple[Float[Tensor, "*batch R"], Tensor, Tensor]:
     """Reduce each run of cells that fits the cache to one element, and then those elements."""
-    joint, port = Joint(cells.state.size, cells.layout.separator), cells.port
+    joint = cells.joint
     rhs = rhs.reshape(*least_noise.shape, *rhs.shape[-3:])
 
     def reduce(run: Cells, rhs: Tensor) -> tuple[Tensor, ...]:
         matrix, scale, jitter = run.blocks(least_noise)
-        last = scale[..., -1:, -2 * port :].clone()
+        last = scale[..., -1:, -2 * joint.port :].clone()
         return *Reduce.apply(matrix, rhs, scale, joint), jitter, last
 
-    length = run_length(cells, rhs.shape[-1])
-    if length >= cells.layout.cells:
+    length = cells.plan.run_length(cells.system, rhs.shape[-1])
+    if length >= cells.plan.layout.cells:
         _, _, value, failed, jitter, _ = reduce(cells, rhs)
         return value, jitter, failed
     runs = [recomputed(reduce, *run) for run in zip(cells.split(length), rhs.split(length, -3), strict=True)]
