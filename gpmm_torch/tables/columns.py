@@ -40,7 +40,9 @@ def assign_roles(body: Body, options: ReadOptions, source: Source, *, need_value
     }
     _check_given(given)
     taken = {name for columns in given.values() for name in columns}
-    kinds = {name: column_kind(body.frame[name]) for name in names if name not in taken}
+    kinds = {
+        name: column_kind(body.frame[name], as_list(options.missing)) for name in names if name not in taken
+    }
     if not (given["time"] or given["start"] or evenly):
         given["start"], given["end"] = _bounds(kinds)
         if not given["start"]:

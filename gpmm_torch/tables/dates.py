@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpmm_torch.tables.options import ReadOptions
 from gpmm_torch.tables.source import Source, quote
-from gpmm_torch.tables.spelling import TEXT
+from gpmm_torch.tables.spelling import MONTHS, TEXT
 from gpmm_torch.tables.zones import ZONE_NAMES, place_in_zone
 
 _CLOCK = r"[0-9]+:[0-9][0-9](?::[0-9][0-9](?:[.,][0-9]+)?)?"
@@ -23,7 +23,8 @@ _DAY_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b 
 _DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
 _TIDYING = (
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b", ""),
-    (r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", r" \1 "),
+    (" de ", " "),
+    *((rf"(^|[^a-z])(?:{month})[a-zç]*", rf"\1 {month[:3]} ") for month in MONTHS),
     (r"([0-9])(?:st|nd|rd|th|m)", r"\1 "),
     (r"^([0-9]{4})([0-9][0-9])([0-9][0-9])?$", r"\1 \2 \3"),
     (r"[-/., 年月日년월일]+", " "),

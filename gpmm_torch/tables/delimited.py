@@ -25,6 +25,7 @@ _COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!)#*|%+|
 _RULE = re.compile(r"(?=.*[-=_]{4}|.*-.*\|.*-)[-=_+|: \t]+$")
 # A quoted phrase, a date with its time of day, or a run of anything but blanks.
 _WORD = re.compile(r'"[^"]*"|\d+[-/.]\d+[-/.]\d+ \d+:\d\d[^ \t]*(?: [AP]M)?|[^ \t]+')
+_NAME = re.compile(r"(?i:date +time\b)|\S+(?: [(\[].*?[)\]])?")
 
 
 @dataclass
@@ -133,7 +134,7 @@ def _line_up(lines: dict[int, str], source: Source) -> dict[int, str]:
             model = max(model, row)
         elif words[row] and (row < model or not _has_data(words[row][:1])) and not _mostly_data(words[row]):
             # A header's names may hold single spaces; any other such line is prose.
-            phrases = re.split(r"\s{2,}|\t", line.strip()), re.findall(r"\S+(?: [(\[].*?[)\]])?", line)
+            phrases = re.split(r"\s{2,}|\t", line.strip()), _NAME.findall(line)
             words[row] = next((names for names in phrases if len(names) == width), words[row])
             if len(words[row]) != width and (row < model or not _has_data(words[row][1:])):
                 words[row] = [" ".join(line.replace('"', "").split())]

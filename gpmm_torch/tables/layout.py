@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ class _Rows:
     """Judges rows by the columns that hold numbers or dates in the bulk of the file."""
 
     def __init__(self, cells: pd.DataFrame) -> None:
-        self.cells = cells.to_numpy(object)
+        self.cells, self.numbers = cells.to_numpy(object), cells.index
         bulk = self.cells[len(cells) // 2 :]
         if (bulk[:, 0] != "").all() and not any(kind_of(cell).is_data for cell in bulk[-50:].ravel()):
             bulk = self.cells[: len(cells) // 2 + 1]
@@ -56,6 +57,9 @@ class _Rows:
     def is_clean(self, i: int) -> bool:
         return Kind.WORDS not in self.kinds(i)
 
+    def is_full(self, i: int) -> bool:
+        return self.is_clean(i) and self.data_cells(i) >= min(2, len(self.columns))
+
     def is_text(self, i: int) -> bool:
         return not self.data_cells(i) and not self.is_clean(i)
 
@@ -63,31 +67,21 @@ class _Rows:
 def find_body(grid: Grid, header_row: int | None, source: Source) -> Body:
     """`header_row` is the number of the row of names, 0 if there is none, or None to look for it."""
     filled = (grid.cells != "").to_numpy(bool).any(axis=1)
-    cells = grid.cells[filled]
-    names: Sequence[str] = []
-    if header_row:
-        names = _given_header(grid, header_row, source)
-        cells = cells[cells.index > header_row]
+    cells = grid.cells[filled & (grid.cells.index > (header_row or 0))]
     rows = _Rows(cells) if len(cells) else None
     if rows is None or not rows.columns:
         raise source.error(
             "no rows of numbers were found. If there are some, try --delimiter or --header-row."
         )
-    first = 0 if header_row is not None else _first_data_row(rows)
     if header_row is None:
-        header, first = _find_header(rows, first)
-        if header is None:
-            names = _commented_header(grid, cells.index[first], rows)
-        else:
-            header_row, names = cells.index[header], list(rows.cells[header])
-            if rows.data_cells(header) or (len(names) == 1 and re.search(r"\d[.,]\d", names[0])):
-                source.warn("this row was taken as the header. If it is not, give --header-row.", header_row)
-        while len(rows.columns) > 1 and first + 1 < len(cells) and set(rows.cells[first]) <= {"", "-"}:
-            first += 1  # A row of units, for columns that have none.
-        if skipped := first - (header is not None):
-            source.notes.append(f"{counted(skipped, 'row')} of preamble")
+        header, first = _find_header(rows, _first_data_row(rows))
+        _check_preamble(rows, header, first, source)
+        header_row = 0 if header is None else rows.numbers[header]
+        names = list(rows.cells[header]) if header_row else _commented_header(grid, rows.numbers[first], rows)
+    else:
+        first, names = 0, _given_header(grid, header_row, source) if header_row else []
     source.notes.append(f"header in row {header_row}" if header_row else f"{'a' if names else 'no'} header")
-    cells = cells.iloc[first : _end_of_data(rows, first, cells.index, source)]
+    cells = cells.iloc[first : _end_of_data(rows, first, source)]
     names = [*names, *[""] * cells.shape[1]][: cells.shape[1]]
     cells = _without_repeated_header(cells, names, source)
     _check_comments(grid, cells.index[0], rows, source)
@@ -119,20 +113,23 @@ def _given_header(grid: Grid, row: int, source: Source) -> list[str]:
 
 
 def _first_data_row(rows: _Rows) -> int:
-    count, enough = len(rows.cells), min(2, len(rows.columns))
-    for first in range(count):
-        if rows.is_clean(first) and rows.data_cells(first) >= enough:
-            below = range(first, min(first + 10, count))
-            # A preamble may hold numbers too, but then a header follows.
-            header_follows = any(
-                rows.is_text(i) and Kind.BLANK not in rows.kinds(i) and rows.data_cells(i + 1)
-                for i in below[1:-1][:3]
-                if len(rows.columns) > 1 and not (first and (rows.cells[i] == rows.cells[first - 1]).all())
-            )
-            if not header_follows:
-                break
-    else:
-        first = next(i for i in range(count) if rows.data_cells(i))
+    count = len(rows.cells)
+
+    def is_heading(i: int) -> bool:
+        return rows.is_text(i) and Kind.BLANK not in rows.kinds(i)
+
+    def has_time_name(i: int) -> bool:
+        return is_heading(i) and any(map(names_time, rows.cells[i]))
+
+    def is_preamble(i: int) -> bool:
+        """A line such as "2024-05-01,12" may stand just above the header, where the time is first named."""
+        below = [j for j in range(i + 1, min(i + 4, count - 1)) if is_heading(j)]
+        if not below or len(rows.columns) == 1:
+            return False
+        return i == 0 or (has_time_name(below[0]) and not any(map(has_time_name, range(i))))
+
+    starts = (i for i in range(count) if rows.is_full(i) and not is_preamble(i))
+    first = next(chain(starts, (i for i in range(count) if rows.data_cells(i))))
     # Rows just above with blank or damaged cells are data too, and must not pass for preamble.
     while first and (rows.is_clean(first - 1) or rows.kinds(first - 1)[0].is_data):
         first -= 1
@@ -156,11 +153,30 @@ def _find_header(rows: _Rows, first: int) -> tuple[int | None, int]:
         bracketed = first > 1 and re.fullmatch(r"[(\[].*[)\]]", rows.cells[first - 1, rows.columns[0]])
         if rows.cells.shape[1] == 1:
             return first - 1 - bool(bracketed), first
+    while len(rows.columns) > 1 and first + 1 < len(rows.cells) and set(rows.cells[first]) <= {"", "-"}:
+        first += 1  # A row of units, for columns that have none.
     candidates = [i for i in range(max(first - 3, 0), first) if may_be_header(i)]
     if not candidates:
         return None, first
     header = max(candidates, key=merit)
     return header, next((i for i in range(header + 1, first) if rows.data_cells(i)), first)
+
+
+def _check_preamble(rows: _Rows, header: int | None, first: int, source: Source) -> None:
+    """Warn of any row above the data that may be data after all."""
+    if skipped := first - (header is not None):
+        source.notes.append(f"{counted(skipped, 'row')} of preamble")
+    for i in range(first):
+        cells = [folded(cell) for cell in rows.cells[i] if cell]
+        if i == header:
+            numeric = rows.data_cells(i) or (len(cells) == 1 and re.search(r"\d[.,]\d", cells[0]))
+            if numeric and not any(map(names_time, cells)):
+                source.warn("this was taken as the header. If it is not, give --header-row.", rows.numbers[i])
+        elif rows.is_full(i) or (
+            header is not None and i > header and not any(_UNIT.fullmatch(cell) for cell in cells)
+        ):
+            message = f"{quote(' '.join(cells))} was left out as preamble. If it is data, give --header-row."
+            source.warn(message, rows.numbers[i])
 
 
 def _commented_header(grid: Grid, first_row: int, rows: _Rows) -> list[str]:
@@ -171,7 +187,7 @@ def _commented_header(grid: Grid, first_row: int, rows: _Rows) -> list[str]:
     return names if fits and not any(kind_of(name).is_data for name in names) else []
 
 
-def _end_of_data(rows: _Rows, first: int, numbers: pd.Index, source: Source) -> int:
+def _end_of_data(rows: _Rows, first: int, source: Source) -> int:
     def is_total(i: int) -> bool:
         labelled = any(_TOTAL.match(folded(cell)) for cell in rows.cells[i])
         return labelled and not rows.kinds(i)[0].is_data
@@ -182,7 +198,7 @@ def _end_of_data(rows: _Rows, first: int, numbers: pd.Index, source: Source) -> 
     if end < len(rows.cells):
         text = quote(" ".join(filter(None, rows.cells[end])))
         left_out = counted(len(rows.cells) - end, "row")
-        source.warn(f"{left_out} of notes or totals left out below the data, from {text}.", numbers[end])
+        source.warn(f"{left_out} of notes or totals left out below the data, from {text}.", rows.numbers[end])
     return end
 
 

@@ -24,9 +24,12 @@ _USUAL_CODES = re.compile(
 
 
 def parse_numbers(
-    body: Body, names: Sequence[str], decimal: str | None, missing: Sequence[str], source: Source
+    body: Body, names: Sequence[str], decimal: str | None, missing: Sequence[str] | None, source: Source
 ) -> np.ndarray:
-    """The named columns as float64 of shape (rows, columns), NaN where a value is missing."""
+    """The named columns as float64 of shape (rows, columns), NaN where a value is missing.
+
+    `missing` lists the codes for that, and is None for a column that may miss nothing.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal is a point or a comma, not {quote(decimal)}.")
     frame = body.frame[list(names)]
@@ -35,7 +38,7 @@ def parse_numbers(
     numbers[:, ~is_text] = frame.loc[:, ~is_text].to_numpy(float, na_value=np.nan)
     if is_text.any():
         numbers[:, is_text] = _parse_text(frame.loc[:, is_text], body, decimal, missing, source)
-    for code in pd.to_numeric(pd.Series([code.replace(",", ".") for code in missing]), errors="coerce"):
+    for code in pd.to_numeric(pd.Series([code.replace(",", ".") for code in missing or ()]), errors="coerce"):
         with np.errstate(over="ignore"):  # A code stored in single precision is not quite itself.
             numbers[(numbers == code) | (numbers == float(np.float32(code)))] = np.nan
     if np.isinf(numbers).any():
@@ -70,7 +73,7 @@ def _is_usual_code(value: float) -> bool:
 
 
 def _parse_text(
-    frame: pd.DataFrame, body: Body, decimal: str | None, missing: Sequence[str], source: Source
+    frame: pd.DataFrame, body: Body, decimal: str | None, missing: Sequence[str] | None, source: Source
 ) -> np.ndarray:
     def place(mask: pd.Series) -> tuple[str, int, str]:
         row, column = np.argwhere(mask.to_numpy(bool).reshape(frame.shape, order="F"))[0]
@@ -81,7 +84,7 @@ def _parse_text(
         text, row, column = place(failed)
         count = counted(failed.sum(), "spreadsheet error")
         source.warn(f"{count} such as {text} taken as missing.", row, column)
-    blank = cells.isin(BLANKS | {folded(code) for code in missing})
+    blank = cells.isin(BLANKS | {folded(code) for code in missing or ()})
     cells = _tidied(cells.mask(blank, "0"))
     if decimal is None:
         decimal = _evident_decimal(cells) or "."
@@ -95,7 +98,7 @@ def _parse_text(
         remedy = (
             f"The other numbers have {quote(decimal)} as their decimal mark. Correct it, or give --decimal."
             if other_mark
-            else f"Correct it, or give --missing {text} if it marks a missing value."
+            else f"Correct it{'' if missing is None else f', or give --missing {text} if it marks no value'}."
         )
         raise source.error(f"{text} is not a number. {remedy}", row, column)
     cells = cells.str.replace("[ ',]" if decimal == "." else "[ '.]", "", regex=True).str.replace(",", ".")

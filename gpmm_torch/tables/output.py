@@ -1,19 +1,14 @@
 """The recovered signal as a table."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from gpmm_torch.tables.spans import format_times
-
-if TYPE_CHECKING:
-    from gpmm_torch.prediction import Prediction
 
 COLUMNS = ("mean", "stddev", "lower", "upper")
 
@@ -25,11 +20,6 @@ class Curve:
     at: pd.Index
     values: np.ndarray
     series: str | None = None
-
-
-def columns_of(prediction: Prediction, level: float) -> np.ndarray:
-    columns = (prediction.mean, prediction.stddev, *prediction.interval(level))
-    return np.stack([np.asarray(column, float) for column in columns])
 
 
 def frames(curves: Iterable[Curve], grain: str | None) -> Iterable[pd.DataFrame]:

@@ -75,12 +75,12 @@ def _calendar_start(times: pd.DatetimeIndex, period: Span, source: Source) -> pd
     if period.unit == "second":
         return times - (local - local.floor(pd.Timedelta(duration(period.count)[()])))
     if period.count == 7:
-        if (local.dayofweek != 0).any():
+        if (local.day_of_week != 0).any():
             source.warn(
                 f"weeks were taken as Monday to Sunday. If each {local[0]:%A} ends or starts its week, "
                 "give --align end or --align start."
             )
-        local = local - pd.to_timedelta(local.dayofweek, unit="D")
+        local = local - pd.to_timedelta(local.day_of_week, unit="D")
     return in_zone(local.normalize(), times)
 
 

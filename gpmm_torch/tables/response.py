@@ -12,7 +12,6 @@ from gpmm_torch.tables.reader import load_table
 from gpmm_torch.tables.source import Source, listing
 from gpmm_torch.tables.spans import Span, as_numbers
 
-
 ALIGNMENTS = {"start": 0.0, "center": 0.5, "end": 1.0}
 
 

@@ -81,6 +81,10 @@ class Sensor(ABC):
         """The `weights` argument of `recover`."""
 
     @abstractmethod
+    def centres(self, part: Table) -> pd.Index:
+        """Where a plot puts each observation."""
+
+    @abstractmethod
     def _grid(self, part: Table, step: Span) -> pd.Index:
         """Times `step` apart, as far as the windows reach."""
 
@@ -95,6 +99,7 @@ class SlidingSensor(Sensor):
         spacing = spans.get("spacing")
         self._weights: Any = options.weights or "symmetric"
         self._label = f"from {options.weights_file}" if options.weights_file else self._weights
+        self.learns = options.weights_file is None and self._weights in ("symmetric", "free")
         if options.weights_file is None:
             self.size = options.window or 1
             limits.WINDOW.check(self.size, "--window")
@@ -127,6 +132,9 @@ class SlidingSensor(Sensor):
 
     def weights(self, windows: Windows) -> Any:
         return self._weights
+
+    def centres(self, part: Table) -> pd.Index:
+        return part.time
 
     def _reach(self, part: Table) -> tuple[pd.Index, pd.Index]:
         return self.spacing.after(part.time, -self.lead), self.spacing.after(
@@ -179,6 +187,10 @@ class IntervalSensor(Sensor):
             return self._weights
         assert windows.measure is not None
         return windows.measure.numpy() / unit.model_size
+
+    def centres(self, part: Table) -> pd.Index:
+        start, end = self._bounds(part)
+        return start + ((self.cell.after(end, -1) if self.cell else end) - start) / 2
 
     def _total_unit(self) -> Span:
         """With "sum", the length of time that a recovered value is the total of."""

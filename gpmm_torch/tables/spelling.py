@@ -13,14 +13,20 @@ BLANKS = SPREADSHEET_ERRORS | {
     *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "nil", "missing"),
 }
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# How each month begins in English, then in Dutch, French, German, Italian, Portuguese and Spanish.
+MONTHS = (
+    *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei"),
+    *("jun|juin|giu", "jul|juil|lug", "aug|aoû|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|déc|dic"),
+)
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-zç]*\.?"
 _CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
 _DAY = "|".join(
     [
         r"\d{1,4}(?P<mark>[-/.]) ?\d\d?(?P=mark) ?\d{1,4}",
         r"\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}",
         r"\d{4}[- ]?[qw]\d\d?|q\d[- /]?\d{4}",
-        rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}[- /]?\d{{1,4}}(?:st|nd|rd|th)?(?:,?[- /]\d+)?",
+        rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?(?:de )?)?{_MONTH}"
+        r"[- /]?(?:de )?\d{1,4}(?:st|nd|rd|th)?(?:,?[- /]\d+)?",
         rf"\d{{4}}[- /]{_MONTH}",
         r"\d{4}[年년].*[月日월일]",
         r"\d{8}t\d{4,6}z?",

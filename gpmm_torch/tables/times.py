@@ -11,7 +11,7 @@ from gpmm_torch.tables.layout import Body
 from gpmm_torch.tables.numbers import parse_numbers
 from gpmm_torch.tables.options import ReadOptions
 from gpmm_torch.tables.source import Source, listing, quote
-from gpmm_torch.tables.spelling import BLANKS, TEXT, Kind, folded, usual_kind
+from gpmm_torch.tables.spelling import BLANKS, MONTHS, TEXT, Kind, folded, usual_kind
 from gpmm_torch.tables.zones import place_in_zone
 
 # A count of days or seconds, and the day it starts from.
@@ -25,22 +25,20 @@ _PART_NAMES = {
     "minute": "minute|mn",
     "second": "second|ss",
 }
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # Climate records name a three-month season by its initials, DJF, and date it by the middle month.
-_MONTH_NUMBERS = {name: str(i + 1) for i, name in enumerate(_MONTHS)} | {
-    "".join(_MONTHS[j % 12][0] for j in (i - 1, i, i + 1)): str(i + 1) for i in range(12)
+_MONTH_NUMBERS = {names[:3]: str(i + 1) for i, names in enumerate(MONTHS)} | {
+    "".join(MONTHS[j % 12][0] for j in (i - 1, i, i + 1)): str(i + 1) for i in range(12)
 }
 _PACKED = (
     r"(?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){1,2})?)?"
 )
 
 
-def column_kind(column: pd.Series) -> Kind:
+def column_kind(column: pd.Series, missing: Sequence[str] = ()) -> Kind:
     if column.dtype.kind in "iufmM":
         kind = {"M": Kind.DATE, "m": Kind.CLOCK}.get(column.dtype.kind, Kind.NUMBER)
         return kind if column.notna().any() else Kind.BLANK
-    cells = column.to_numpy(object)
-    cells = cells[cells != ""]
+    cells = column[~column.isin(["", *missing])].to_numpy(object)
     kind = usual_kind(cells[:: len(cells) // 30 + 1])
     return usual_kind(set(cells)) if kind is Kind.BLANK else kind
 
@@ -92,7 +90,7 @@ def _from_column(body: Body, name: str, options: ReadOptions, source: Source) ->
         if packed.str.fullmatch(_PACKED).mean() > 0.9 and packed.str.len().nunique() == 1:
             source.notes.append(f"{quote(packed.iloc[0])} read as a date")
             return parse_dates(packed, options, source)
-    numbers = parse_numbers(body, [name], options.decimal, (), source)[:, 0]
+    numbers = parse_numbers(body, [name], options.decimal, None, source)[:, 0]
     if pattern is None and (pattern := _likely_epoch(name, numbers)):
         message = f"these were read as {pattern} dates. To keep them as numbers, give --date-format number."
         source.warn(message, column=name)

@@ -1,0 +1,103 @@
+"""Handing a table to `recover`, and evaluating what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gpmm_torch.tables.axis import Axis
+from gpmm_torch.tables.output import Curve
+from gpmm_torch.tables.sensor import Sensor
+
+if TYPE_CHECKING:
+    from gpmm_torch.prediction import Prediction
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """Each is the flag of `gpmm recover` with that name."""
+
+    kernel: str = "auto"
+    uncertainty: str = "full"
+    device: str = "auto"
+    seed: int = 0
+    share: str | None = None
+    checkpoint: Path | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+    quiet: bool = False
+
+
+def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
+    """A `Recovery`, or if there are `several` series a `BatchRecovery`."""
+    from gpmm_torch.recovery import recover
+
+    table = sensor.table
+    windows: Any = {name: sensor.windows(part) for name, part in sensor.parts.items()}
+    weights: Any = {name: sensor.weights(windows[name]) for name in windows}
+    noise: Any = {name: "learn" if p.errors is None else p.errors**2 for name, p in sensor.parts.items()}
+    if table.series is not None:
+        y: Any = {name: part.values.to_numpy()[:, 0] for name, part in sensor.parts.items()}
+    else:
+        windows, weights, noise = (next(iter(each.values())) for each in (windows, weights, noise))
+        y = table.values if several else table.values.to_numpy()[:, 0]
+    with _client(options) as client:
+        return recover(
+            windows,
+            y,
+            weights,
+            options.kernel,
+            options.uncertainty,
+            options.device,
+            options.seed,
+            noise=noise,
+            period=sensor.season and sensor.season.length(),
+            share=options.share,
+            progress=False if options.quiet else None,
+            checkpoint=options.checkpoint,
+            client=client,
+        )
+
+
+def evaluate(result: Any, axis: Axis, at: pd.Index | Mapping[str, pd.Index], level: float) -> list[Curve]:
+    """Each signal at the times `at`, or at its own. One that was not recovered is blank."""
+    from gpmm_torch.recovery import BatchRecovery
+
+    if isinstance(at, Mapping):
+        return [
+            Curve(at[name], _columns(member, axis, at[name], level), name)
+            for name, member in zip(result.names, result, strict=True)
+        ]
+    values = _columns(result, axis, at, level)
+    if not isinstance(result, BatchRecovery):
+        return [Curve(at, values)]
+    return [Curve(at, values[:, i], str(name)) for i, name in enumerate(result.names)]
+
+
+def _columns(result: Any, axis: Axis, at: pd.Index, level: float) -> np.ndarray:
+    from gpmm_torch.inputs import as_tensor
+
+    if getattr(result, "status", None) in ("empty", "failed"):
+        return np.full((4, len(at)), np.nan)
+    prediction: Prediction = result.predict(axis.encode(at))
+    columns = (prediction.mean, prediction.stddev, *prediction.interval(level))
+    by_signal = (column.T if isinstance(column, pd.DataFrame) else column for column in columns)
+    return np.stack([as_tensor(column, "the prediction").cpu().numpy() for column in by_signal])
+
+
+def _client(options: FitOptions) -> AbstractContextManager[Any]:
+    if not (options.scheduler or options.workers):
+        return nullcontext()
+    from gpmm_torch import cluster
+
+    return (
+        cluster.connect(options.scheduler)
+        if options.scheduler
+        else cluster.local_cluster(workers=options.workers)
+    )
