@@ -1,0 +1,83 @@
+"""`gpmm image`."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from gpmm_torch.cli.arguments import add_run_options, options_from, positive_int
+from gpmm_torch.cli.console import say
+
+_EXAMPLES = """\
+examples:
+  learn a blur of up to 7 x 7 pixels, and undo it
+    gpmm image in.png --window 7 --out sharp.png --stddev-out stddev.tif --plot before-after.png
+  sideways motion of up to 45 pixels
+    gpmm image in.png --window 1x45 --out sharp.png
+  twice the resolution, from a known point spread function
+    gpmm image in.tif --psf star.tif --scale 2 --out fine.tif --float"""
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "image",
+        help="deblur an image, or recover it on a finer grid",
+        description="Deblur an image, or recover it on a finer grid, with a standard deviation for each pixel.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(run=run, parser=parser)
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="PNG, TIFF, JPEG or npy; NaN is a missing pixel"
+    )
+    group = parser.add_argument_group("the blur and the model")
+    add, blur = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    blur("--window", type=_window, metavar="N", help="the blur's largest extent, or ROWSxCOLUMNS (7)")
+    blur("--psf", type=Path, dest="weights_file", metavar="FILE", help="the blur, as the image of a point")
+    add("--scale", type=positive_int, metavar="N", help="make the result N times finer (1)")
+    add("--noise-stddev", type=_deviation, metavar="S", help="the noise in each pixel (default: learnt)")
+    add("--edges", action=argparse.BooleanOptionalAction, help="refine the mean at edges (the default)")
+    add(
+        "--samples",
+        type=positive_int,
+        metavar="N",
+        help="draws for a standard deviation that is estimated (50)",
+    )
+    add("--max-pixels", type=positive_int, metavar="N", help="refuse a larger image or stack (40000000)")
+    add = parser.add_argument_group("output").add_argument
+    add("--out", "-o", type=Path, metavar="FILE", help="the recovered image, as png, tif or npy")
+    add("--stddev-out", type=Path, metavar="FILE", help="its standard deviation, as png, tif or npy")
+    add("--plot", type=Path, metavar="FILE", help="draw before and after, as png, svg or pdf")
+    add(
+        "--float", action="store_true", dest="as_float", help="neither round nor clip to the input's integers"
+    )
+    add("--quiet", "-q", action="store_true", help="print no summary, only warnings and errors")
+    add_run_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not (arguments.out or arguments.stddev_out or arguments.plot):
+        arguments.parser.error("nothing to write: give --out, --stddev-out or --plot")
+    from gpmm_torch.images.command import ImageFiles, recover_image_file
+
+    names = ("window", "scale", "edges", "samples", "device", "seed")
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    if arguments.noise_stddev is not None:
+        options["noise"] = arguments.noise_stddev**2
+    recover_image_file(
+        options_from(arguments, ImageFiles), (lambda _: None) if arguments.quiet else say, **options
+    )
+
+
+def _window(text: str) -> tuple[int, int]:
+    rows, separator, columns = text.lower().replace(",", "x").partition("x")
+    return positive_int(rows), positive_int(columns if separator else rows)
+
+
+def _deviation(text: str) -> float:
+    try:
+        if 0 <= (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number, 0 or more")

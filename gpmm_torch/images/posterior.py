@@ -1,0 +1,115 @@
+"""The posterior of one plane, by whichever solver its blur and its missing pixels allow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..solvers.base import System
+from ..solvers.grid import Pixels
+from ..solvers.iterative import IterativeConditioned
+from ..solvers.separable import SeparableConditioned, SeparableSolver
+from ..solvers.torus import Torus
+from .edges import with_edges
+from .prior import Prior, error_spectrum
+from .sensor import Sensor
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+@dataclass(frozen=True)
+class Settings:
+    device: torch.device
+    edges: bool
+    tolerance: float
+    samples: int
+    seed: int
+
+
+def system_of(plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, device: torch.device) -> System:
+    footprint, observed = sensor.footprint, ~plane.isnan().flatten()
+    return System(
+        Pixels(plane.shape, footprint.shape, sensor.scale, device),
+        footprint.view(1, -1).to(device),
+        prior.latent(sensor.extent(plane.shape), sensor.scale, device),
+        torch.tensor([prior.noise], dtype=torch.float64).to(device),
+        observed=None if observed.all() else observed.to(device),
+    )
+
+
+def is_exact(system: System) -> bool:
+    return SeparableSolver().obstacle(system) is None
+
+
+class PlanePosterior:
+    """Takes and gives tensors on the CPU, and works on the device of the settings."""
+
+    def __init__(self, plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, settings: Settings) -> None:
+        self.sensor, self.prior, self.settings = sensor, prior, settings
+        self.system = system_of(plane, sensor, prior, settings.device)
+        self.torus, self.inside = Torus(self.system), sensor.inside(plane.shape)
+        self.y = plane.nan_to_num().to(settings.device)
+        self.observed_share = 1 - float(plane.isnan().double().mean())
+        self.conditioned = (
+            SeparableConditioned(self.system, self.y.flatten())
+            if is_exact(self.system)
+            else IterativeConditioned(self.system, self.y.flatten(), settings.tolerance)
+        )
+
+    def mean(self) -> Float[Tensor, "h w"]:
+        rows, columns = self.sensor.extent(self.y.shape)
+
+        def around(prior_mean: Tensor, share: float) -> Tensor:
+            return prior_mean + self._gain(self.y - self.torus.observe(prior_mean), share)[:rows, :columns]
+
+        mean = self._gain(self.y)[:rows, :columns]
+        if self.settings.edges:
+            errors = error_spectrum(self.prior.spectrum, self.prior.noise / self.observed_share, self.sensor)
+            mean = with_edges(mean, errors, around)
+        return mean[self.inside].cpu()
+
+    def variance(self, generator: torch.Generator) -> Float[Tensor, "h w"]:
+        if isinstance(self.conditioned, SeparableConditioned):
+            axes = (
+                torch.arange(part.start, part.stop, dtype=torch.float64).to(self.y.device)
+                for part in self.inside
+            )
+            return self.conditioned.grid_variance(*axes).cpu()
+        total = self.deviation(generator).square()
+        for _ in range(self.settings.samples - 1):
+            total += self.deviation(generator).square()
+        return total / self.settings.samples
+
+    def deviation(self, generator: torch.Generator | None) -> Float[Tensor, "h w"]:
+        """A draw less the mean: the error made in recovering a draw from the prior (Matheron's rule)."""
+        latent, observed = self._simulated(generator)
+        return (latent - self._gain(observed))[self.inside].cpu()
+
+    def completed(self, generator: torch.Generator) -> Float[Tensor, "H W"]:
+        """The plane, with its missing pixels drawn given the others."""
+        assert self.system.observed is not None
+        _, simulated = self._simulated(generator)
+        drawn = simulated + self.torus.observe(self._gain(self.y - simulated))
+        return torch.where(self.system.observed.view_as(self.y), self.y, drawn).cpu()
+
+    def _simulated(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        white, noise = (
+            torch.randn(shape, generator=generator).to(self.y.device, torch.float64)
+            for shape in (self.torus.period, self.y.shape)
+        )
+        latent = self.torus.colour(white)
+        return latent, self.torus.observe(latent) + self.prior.noise**0.5 * noise
+
+    def _gain(self, residual: Float[Tensor, "H W"], share: float = 1.0) -> Float[Tensor, "G1 G2"]:
+        """K_fy K_y⁻¹ residual, for a prior with `share` of its variance: the same as for that much more noise."""
+        conditioned = (
+            self.conditioned if share == 1 else self.conditioned.with_noise(self.system.noise / share)
+        )
+        column = residual.reshape(-1, 1)
+        if self.system.observed is not None:
+            column = column * self.system.observed.unsqueeze(-1)
+        return self.torus.spread(conditioned.solve(column).reshape(residual.shape))

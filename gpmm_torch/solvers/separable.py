@@ -1,0 +1,216 @@
+"""Windows on a grid, with weights and a kernel that factor into rows and columns.
+
+Then K_y = K₁ ⊗ K₂ + σ² I, and two small eigendecompositions solve it exactly, borders and all: an
+n × n image costs O(n³) time and O(n²) memory.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..devices import chunks
+from ..kernels.assembly import FLOP_COST, toeplitz
+from .base import Conditioned, Likelihood, Moments, Solver, System
+from .cholesky import LOG_2PI, smallest_jitter
+from .grid import Grid, PixelLatent, find_grid
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+class SeparableSolver(Solver):
+    name = "separable"
+
+    def obstacle(self, system: System) -> str | None:
+        grid, latent = find_grid(system.windows), system.latent
+        if grid is None:
+            return "the windows are not an even two-dimensional grid, listed row by row"
+        one_rbf = latent.kernel is None and [(t.shape, t.frequency) for t in latent.terms] == [("rbf", None)]
+        if not (one_rbf or isinstance(latent, PixelLatent)) or system.measurement_noise is not None:
+            return "the kernel is not a single RBF, or there is measurement noise"
+        if system.observed is not None or system.noise.shape[-1] > 1 or system.batch_shape:
+            return "observations are missing or differ in their noise, or signals differ in their parameters"
+        if system.weights.requires_grad or len(system.weights) > 1 or _weight_factors(system, grid) is None:
+            return "the weights are not a fixed product of one list for the rows and one for the columns"
+        return None
+
+    def cost(self, system: System) -> float:
+        rows, columns = _grid(system).shape
+        return 1e-3 + 10 * FLOP_COST * (rows + columns) * (rows**2 + columns**2)
+
+    def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
+        factors = _Factors(system)
+        image = residual.unflatten(-1, factors.grid.shape)
+        return Likelihood(*_LogDensity.apply(*map(toeplitz, factors.columns()), system.noise[0], image))
+
+    def condition(self, system: System, residual: Tensor) -> SeparableConditioned:
+        return SeparableConditioned(system, residual)
+
+
+def _grid(system: System) -> Grid:
+    grid = find_grid(system.windows)
+    assert grid is not None
+    return grid
+
+
+def _weight_factors(system: System, grid: Grid) -> tuple[Tensor, Tensor] | None:
+    weights = system.weights.view(grid.stencil)
+    row, column = divmod(int(weights.abs().argmax()), grid.stencil[1])
+    peak = weights[row, column]
+    down, across = weights[:, column], weights[row] / peak
+    exact = (torch.outer(down, across) - weights).abs().max() <= 16 * torch.finfo(peak.dtype).eps * peak.abs()
+    return (down, across) if exact else None
+
+
+class _Factors:
+    """The two one-dimensional problems, from k(a, b) = k(a, 0) k(0, b) / k(0, 0)."""
+
+    def __init__(self, system: System) -> None:
+        self.grid, self.latent = _grid(system), system.latent
+        weights = _weight_factors(system, self.grid)
+        assert weights is not None
+        self.weights = weights
+        self.variance = self.latent.at(self.grid.rows.anchors.new_zeros(1, 2))[0]
+
+    def columns(self) -> list[Float[Tensor, "n"]]:
+        """The first columns of K₁ and K₂, which are Toeplitz."""
+        return [
+            self.cross(axis, anchors[0] + offsets) @ self.weights[axis]
+            for axis, (anchors, offsets) in enumerate(self.grid)
+        ]
+
+    def cross(self, axis: int, x: Float[Tensor, "P"]) -> Float[Tensor, "n P"]:
+        """One axis's factor of the covariance between the observations and f."""
+        anchors, offsets = self.grid[axis]
+        parts = []
+        for part in chunks(len(x), 8 * len(anchors) * len(offsets)):
+            lags = (anchors[:, None] - x[part]).unsqueeze(-1) + offsets
+            values = self.latent.at(pad(lags.reshape(-1, 1), (axis, 1 - axis)))
+            parts.append(values.view(lags.shape) @ self.weights[axis])
+        return torch.cat(parts, -1) / self.variance.sqrt()
+
+
+class _Eigen(NamedTuple):
+    values: Float[Tensor, "n"]
+    vectors: Float[Tensor, "n n"]
+
+    @classmethod
+    def of(cls, matrix: Float[Tensor, "n n"]) -> _Eigen:
+        """For a symmetric Toeplitz matrix. Its eigenvectors are even or odd: two problems of half the size."""
+        half, middle = divmod(len(matrix), 2)
+        direct, mirrored = (part[: half + middle, : half + middle] for part in (matrix, matrix.flip(-1)))
+        norms = pad(matrix.new_ones(half), (0, middle), value=math.sqrt(0.5))
+        even_values, even = torch.linalg.eigh((direct + mirrored) * torch.outer(norms, norms))
+        odd_values, odd = torch.linalg.eigh((direct - mirrored)[:half, :half])
+        top = torch.cat([even / norms[:, None], pad(odd, (0, 0, 0, middle))], -1)
+        bottom = torch.cat([even[:half], -odd], -1).flip(0)
+        # The matrix is a covariance, so only rounding makes an eigenvalue negative.
+        return cls(
+            torch.cat([even_values, odd_values]).clamp_min(0), torch.cat([top, bottom]) * math.sqrt(0.5)
+        )
+
+
+class _Diagonalised(NamedTuple):
+    rows: _Eigen
+    columns: _Eigen
+    values: Float[Tensor, "n1 n2"]  # of K_y
+    jitter: Float[Tensor, ""]
+
+    @classmethod
+    def of(cls, rows: _Eigen, columns: _Eigen, noise: Tensor) -> _Diagonalised:
+        signal = torch.outer(rows.values, columns.values)
+        diagonal = signal.mean() + noise
+        level = smallest_jitter(signal.numel(), signal.dtype)
+        jitter = (level - (signal.min() + noise) / diagonal).clamp_min(0)
+        return cls(rows, columns, signal + (noise + jitter * diagonal), jitter)
+
+    def solve(self, images: Float[Tensor, "*batch n1 n2"]) -> Float[Tensor, "*batch n1 n2"]:
+        down, across = self.rows.vectors, self.columns.vectors
+        return down @ ((down.T @ images @ across) / self.values) @ across.T
+
+
+class _LogDensity(torch.autograd.Function):
+    """The gradient is ½ (ααᵀ - K_y⁻¹), summed over the other axis. That of `eigh` fails at equal eigenvalues."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, first: Tensor, second: Tensor, noise: Tensor, image: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # LAPACK raises on NaN, where a solver should return it.
+        broken = 0 * (first.sum() + second.sum())
+        eigens = (_Eigen.of(matrix.nan_to_num(0, 0, 0)) for matrix in (first, second))
+        ctx.factor = factor = _Diagonalised.of(next(eigens), next(eigens), noise + broken)
+        alpha = factor.solve(image)
+        ctx.save_for_backward(first, second, alpha)
+        ctx.mark_non_differentiable(factor.jitter)
+        constant = factor.values.log().sum() + factor.values.numel() * LOG_2PI
+        return -((alpha * image).sum((-2, -1)) + constant) / 2, factor.jitter
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        first, second, alpha = ctx.saved_tensors
+        rows, columns, values, _ = ctx.factor
+        scaled, inverse = alpha * grad[..., None, None], grad.sum() / values
+        by_first = (scaled @ second @ alpha.mT).sum_to_size(first.shape)
+        by_first -= rows.vectors * (inverse @ columns.values) @ rows.vectors.T
+        by_second = (scaled.mT @ first @ alpha).sum_to_size(second.shape)
+        by_second -= columns.vectors * (rows.values @ inverse) @ columns.vectors.T
+        return by_first / 2, by_second / 2, ((scaled * alpha).sum() - inverse.sum()) / 2, -scaled
+
+
+class SeparableConditioned(Conditioned):
+    def __init__(self, system: System, residual: Tensor) -> None:
+        super().__init__(system, residual)
+        self.factors = _Factors(system)
+        self.matrices = [toeplitz(column) for column in self.factors.columns()]
+        rows, columns = (_Eigen.of(matrix.detach()) for matrix in self.matrices)
+        self.factor = _Diagonalised.of(rows, columns, system.noise[0].detach())
+        self.jitter = self.factor.jitter
+
+    def with_noise(self, noise: Float[Tensor, "1"]) -> Self:
+        """The same problem with another noise variance, from the same eigendecompositions."""
+        other = copy.copy(self)
+        other.system = replace(self.system, noise=noise)
+        other.factor = _Diagonalised.of(self.factor.rows, self.factor.columns, noise[0].detach())
+        other.jitter = other.factor.jitter
+        return other
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        alpha = self.factor.solve(rhs.mT.unflatten(-1, self.factor.values.shape))
+        if self._is_recording():
+            # Zero in value, and in gradient the -K⁻¹ dK α that the detached eigenvectors leave out.
+            fixed = alpha.detach()
+            product = self.matrices[0] @ fixed @ self.matrices[1] + self.system.noise[0] * fixed
+            alpha = alpha - self.factor.solve(product - product.detach())
+        return alpha.flatten(-2).mT
+
+    def moments(self, x: Float[Tensor, "*batch P 2"]) -> Moments:
+        if x.dim() > 2 or self._is_recording():
+            return super().moments(x)
+        down, across = (self._rotated(axis, x[:, axis]) for axis in range(2))
+        rows, columns, values, _ = self.factor
+        rotated = rows.vectors.T @ self.residual.unflatten(-1, values.shape) @ columns.vectors
+        mean = ((rotated / values) @ across * down).sum(-2)
+        explained = (values.reciprocal() @ across.square() * down.square()).sum(-2)
+        return Moments(mean, (self.factors.variance - explained).clamp_min(0).expand_as(mean))
+
+    def grid_variance(
+        self, rows: Float[Tensor, "P1"], columns: Float[Tensor, "P2"]
+    ) -> Float[Tensor, "P1 P2"]:
+        """The variance of f at every pair of the coordinates given."""
+        down, across = self._rotated(0, rows).square(), self._rotated(1, columns).square()
+        return (self.factors.variance - down.T @ self.factor.values.reciprocal() @ across).clamp_min(0)
+
+    def _rotated(self, axis: int, x: Float[Tensor, "P"]) -> Float[Tensor, "n P"]:
+        return (self.factor.columns if axis else self.factor.rows).vectors.T @ self.factors.cross(axis, x)
+
+    def _is_recording(self) -> bool:
+        return torch.is_grad_enabled() and any(t.requires_grad for t in (*self.matrices, self.system.noise))
