@@ -13,10 +13,16 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
-from .errors import InputError, ShapeError
+from .errors import InputError
 from .inputs import as_tensor
 from .kernels.latent import Latent
-from .model import require_parts, checked_observations, residual_of, warn_of_coarse_quadrature
+from .model import (
+    checked_observations,
+    require_batches,
+    require_parts,
+    residual_of,
+    warn_of_coarse_quadrature,
+)
 from .noise import checked_variance, variance_module
 from .posterior import Posterior, report_jitter
 from .prediction import Prediction
@@ -158,7 +164,7 @@ class RecoveryLayer(nn.Module):
             extra,
             ~missing if missing.any() else None,
         )
-        _require_batches(system, y)
+        require_batches(_batch_shapes(system, y))
         mean = None if self.mean is None else Snapshot.of(self.mean)
         return system, residual_of(y, system, mean), mean
 
@@ -213,16 +219,11 @@ def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[A
     return torch.autocast(device.type, enabled=False) if _has_autocast(device) else contextlib.nullcontext()
 
 
-def _require_batches(system: System, y: Tensor) -> None:
-    shapes = {
+def _batch_shapes(system: System, y: Tensor) -> dict[str, torch.Size]:
+    return {
         "y": y.shape[:-1],
         "windows": system.windows.batch_shape,
         "kernel": system.latent.batch_shape,
         "weights": system.weights.shape[:-2],
         "noise": system.noise.shape[:-1],
     }
-    try:
-        torch.broadcast_shapes(*shapes.values())
-    except (RuntimeError, ValueError):
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise ShapeError(f"The batch shapes disagree: {listed}. Give each the batch of y, or none.") from None

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 
 from ...devices import free_memory, resolve_device
-from ...errors import InputError
+from ...errors import DeviceError, InputError
 from .parts import Job, Outcome
 from .running import Fit, signals_that_fit
 
 _CPU = torch.device("cpu")
+_GONE = "The Dask scheduler is gone, or cancelled the work. Run again; with checkpoint=, that resumes."
 
 
 class OnDask:
@@ -41,13 +42,20 @@ class OnDask:
     def submit(self, fit: Fit, job: Job) -> Future[Outcome]:
         return self.executor.submit(_work, fit, job, self.device, self.seats)
 
-    def is_fatal(self, error: BaseException) -> bool:
-        # An ImportError is a worker without this package.
-        return isinstance(error, CancelledError | ImportError) or self.client.status != "running"
+    def failure(self, done: Future[Outcome]) -> BaseException | None:
+        error = CancelledError() if done.cancelled() else done.exception()
+        if isinstance(error, CancelledError) or (error is not None and self.client.status != "running"):
+            raise DeviceError(_GONE) from error
+        return error
 
     def _look(self) -> None:
         """Workers come and go."""
-        threads = self.client.nthreads()
+        if self.client.status != "running":
+            raise DeviceError(_GONE)
+        try:
+            threads = self.client.nthreads()
+        except OSError as error:
+            raise DeviceError(_GONE) from error
         if set(threads) != set(self.seats):
             self.seats = seated(list(threads), self.seats)
         self.threads = max(1, sum(threads.values()))

@@ -81,7 +81,7 @@ class BatchRecovery:
 
     @property
     def status(self) -> tuple[str, ...]:
-        """For each signal: "ok", "unconverged" or "constant" if it was recovered, else "empty" or "failed"."""
+        """For each signal: "ok", "unconverged" or "constant" if recovered, else "empty" or "failed"."""
         return tuple(self._verdict(place).status for place in range(len(self)))
 
     @property
@@ -195,8 +195,7 @@ def _weights(part: Part) -> Tensor:
     """A row for each signal."""
     ensemble = part.ensemble
     if ensemble.signals.weights is not None:
-        kind = Kind("torch", device=str(part.windows.device))
-        given = Recovery(part.windows, part.single(0), kind).weights
+        given = ensemble.mean_weights()
         return given.expand(len(part.places), *given.shape)
     means = ensemble.signals.y.new_zeros(len(ensemble.signals), part.windows.size)
     for draws in ensemble.draws:

@@ -32,8 +32,8 @@ class Workers(Protocol):
 
     def submit(self, fit: Fit, job: Job) -> Future[Outcome]: ...
 
-    def is_fatal(self, error: BaseException) -> bool:
-        """Whether an error says that the workers are gone, and so nothing about the chunk."""
+    def failure(self, done: Future[Outcome]) -> BaseException | None:
+        """What a chunk raised. Where the workers are at fault rather than the chunk, this raises."""
 
 
 class Here:
@@ -58,8 +58,8 @@ class Here:
             future.set_exception(error)
         return future
 
-    def is_fatal(self, error: BaseException) -> bool:
-        return False
+    def failure(self, done: Future[Outcome]) -> BaseException | None:
+        return done.exception()
 
 
 def signals_that_fit(job: Job, on_gpu: bool, memory: int) -> int:
@@ -97,10 +97,10 @@ def run(
                 rows = rows[: sizes[index]]
                 running[workers.submit(fit, alike[index][rows])] = index, rows
             for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
-                (index, rows), error = running.pop(future), future.exception()
+                (index, rows), error = running.pop(future), workers.failure(future)
                 if error is None:
                     yield future.result()
-                elif isinstance(error, InputError | DeviceError) or workers.is_fatal(error):
+                elif isinstance(error, InputError | DeviceError):
                     raise error
                 elif len(rows) == 1:
                     yield Outcome(

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from .. import ensemble as fitting
-from ..ensemble import Ensemble
+from ..ensemble import Ensemble, fit_signals
 from ..features import with_features
 from ..signals import Scaling, Signals, standardise
 from .parts import Job, Part, members_of, moved
@@ -27,8 +26,8 @@ class OneModel:
     def __init__(self, jobs: list[Job], device: torch.device) -> None:
         if len(jobs) > 1:
             raise InputError(
-                "share='all' needs the same windows, weights and form of noise for every signal. Put the signals "
-                "on one set of windows with NaN in their gaps, or use share='weights'."
+                "share='all' needs the same windows, weights and form of noise for every signal. Put the "
+                "signals on one set of windows with NaN in their gaps, or use share='weights'."
             )
         self.job = job = jobs[0].to(device)
         with torch.inference_mode(False), torch.no_grad():
@@ -46,7 +45,7 @@ class OneModel:
             chosen = spread(torch.arange(len(self.job)), _MOST_FACTORS)
         sample = members_of(self.everyone, chosen.to(self.job.y.device))
         settings = replace(self.job.settings, uncertainty="fixed")
-        return fitting.fit_signals(as_one_problem(sample.signals), sample.scaling, settings)
+        return fit_signals(as_one_problem(sample.signals), sample.scaling, settings)
 
     def parts(self, learnt: Ensemble) -> list[Part]:
         """Every signal under the learnt model: those that share a factor, and then the others by a few."""
