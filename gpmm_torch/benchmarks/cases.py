@@ -126,11 +126,14 @@ def brent(data: Path, period: str) -> list[Problem]:
 
 def counts(data: Path) -> list[Problem]:
     problems = []
-    for seed in range(8):
+    for seed in range(9):
         generator, wave = np.random.default_rng(seed), draw(306, 25, 50 + seed)
-        rate = 50 * 100 ** ((wave - wave.min()) / np.ptp(wave))
+        rate = (15, 100)[seed % 2] * 100 ** ((wave - wave.min()) / np.ptp(wave))
         weekdays = np.exp(0.2 * generator.standard_normal(7))
-        cases = generator.poisson(rate * (weekdays / weekdays.mean())[np.arange(306) % 7]).astype(float)
+        scatter = np.exp((0, 0.05, 0.15)[seed % 3] * generator.standard_normal(306))
+        cases = generator.poisson(rate * scatter * (weekdays / weekdays.mean())[np.arange(306) % 7]).astype(
+            float
+        )
         problem = trailing(blurred(cases, FLAT, 0, seed), "mean")
         problems.append(replace(problem, y=problem.y.round()))
     return problems

@@ -64,7 +64,11 @@ def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scal
         (Component("matern32"), Component("matern12", "detail")),
     ]
     if signals.windows.count <= _DENSE_LIMIT:
-        bases += [(Component("rbf"),), (Component("matern32"), Component("rbf", "detail")), (Step(),)]
+        bases += [(Component("rbf"),), (Step(),)]
+    if signals.features["gap"][0] < 0.6:  # between sparse observations, what looks like noise may be signal
+        bases.append((Component("matern32"), Component("matern12", "grain")))
+    # Counts are far from any stationary fit, so they are not left to be reached from one.
+    counts: Candidate = (Component("matern52"), Component("matern12", "grain"), Amplitude("height"))
     extras: list[Ingredient] = [
         Trend(),
         Rhythm(),
@@ -73,8 +77,10 @@ def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scal
         Amplitude("activity"),
         Pace(),
     ]
-    if (hidden := _hidden_period(signals)) is not None:
+    if not given and (hidden := _hidden_period(signals)) is not None:
         extras.append(_season(HiddenSeason, hidden, signals))
+        bases.append((*counts, extras[-1]))
+    bases.append(counts)
     return Catalogue(
         tuple(base + given for base in bases), tuple(extras) if signals.windows.dims == 1 else ()
     )
@@ -91,7 +97,7 @@ def _season(kind: type[Season], period: float, signals: Signals) -> Season:
     windows = signals.windows
     if windows.dims > 1:
         raise InputError("period= is for one dimension. For a periodic field, pass a GPyTorch kernel.")
-    gap = min(1.0, float(signals.features["width"][0]) / max(windows.size - 1, 1)) or 1.0
+    gap = float(signals.features["gap"][0])
     return kind(period, max(1, min(4, math.floor(period / gap / 2 + 1e-3))))
 
 

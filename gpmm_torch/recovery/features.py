@@ -28,6 +28,7 @@ def with_features(signals: Signals) -> Signals:
     features = {
         "span": each * max(1.0, float((points.amax((0, 1)) - points.amin((0, 1))).max())),
         "width": each * width,
+        "gap": each * (min(1.0, width / max(windows.size - 1, 1)) or 1.0),  # between measurements
         "count": mask.sum((1, 2)),
         "change": torch.where(change > 0, change, 1.0),
     }
@@ -153,8 +154,8 @@ def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
         "activity.gain": gains[best],
         "activity.cost": costs[best],
         "height": height,
+        "height.gain": torch.stack(by_height).amax(0) - 0.06,  # the best of several tries
         # A smoothed y times a constant explains much of y. The cost is that map's Jacobian.
-        "height.gain": torch.stack(by_height).amax(0) - 1 / (2 * finest + 1),
         "height.cost": one[:, 0, 0] * 2 / (2 * finest + 1),
     }
 

@@ -48,6 +48,7 @@ class Prior:
     amplitude: Callable[[Tensor], Tensor] | None = None  # (..., P, D) -> (R, #S, #P)
     warp: Callable[[Tensor], Tensor] | None = None  # (..., P, D) -> (R, S, P, D)
     axes: tuple[Tensor | float, float] | None = None  # g is read at origin + unit * x
+    widening: Tensor | float = 1.0  # of the band, for an amplitude or warp that is only an estimate
     log_density: Tensor | float = 0.0  # of any further priors on the parameters
 
     def plus(self, *terms: Term) -> Prior:
@@ -88,7 +89,7 @@ def _finest(signals: Signals) -> Tensor:
 
 @dataclass(frozen=True)
 class Component(Ingredient):
-    """A stationary term: the "main" one, finer "detail" beside it, or a slower "trend"."""
+    """A stationary term: the "main" one, finer "detail" beside it, nearly white "grain", or a slow "trend"."""
 
     shape: Shape
     scale: str = "main"
@@ -109,9 +110,14 @@ class Component(Ingredient):
                 (0.6 * finest + 0.4 * span, 1 + (span - finest).abs() / 8, (-1.0, -0.5, 0.0, 0.6, 1.2)),
             ),
             "detail": (change, (finest + 0.3, 1.0, (-0.5, 0.5))),
+            "grain": (change, (signals.features["gap"].log() - 0.7, 1.0, (0.0,))),
             "trend": (0.0, (span - 1, 1.0, (0.0,))),
         }[self.scale]
-        parameters = [Parameter(f"{self.scale}.variance", variance, 2.0)]
+        parameters = [
+            Parameter(
+                f"{self.scale}.variance", variance, 2.0, (-1.0, 0.5) if self.scale == "grain" else (0.0,)
+            )
+        ]
         for axis in range(signals.windows.dims):
             own = (
                 (f"{self.scale}.stretch{axis}", 0.0, 1.0)
@@ -231,9 +237,7 @@ class Amplitude(Ingredient):
         return f"amplitude by {self.profile}"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        offset = (
-            [Parameter("amplitude.offset", -3.5, 1.5, (-1.0, 0.0, 1.0))] if self.profile == "height" else []
-        )
+        offset = [Parameter("amplitude.offset", -3.5, 1.5)] if self.profile == "height" else []
         return [Parameter("amplitude.power", 0.8, 0.4), *offset]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
@@ -241,7 +245,10 @@ class Amplitude(Ingredient):
         if self.profile == "height":
             profile = (profile + values["amplitude.offset"].exp().unsqueeze(-1)) / 0.4
         knots, logs = signals.windows.centres[..., 0], values["amplitude.power"].unsqueeze(-1) * profile.log()
-        return replace(prior, amplitude=lambda x: interpolate(knots, logs, x[..., 0]).exp())
+        widening = _widening(signals) if self.profile == "activity" else 1.0
+        return replace(
+            prior, amplitude=lambda x: interpolate(knots, logs, x[..., 0]).exp(), widening=widening
+        )
 
     def log_prior(self, signals: Signals) -> Tensor | float:
         return _variation_prior(signals, self.profile)
@@ -270,10 +277,15 @@ class Pace(Ingredient):
                 interpolate(knots, times, x) + before * rates[..., :1] + after * rates[..., -1:]
             ).unsqueeze(-1)
 
-        return replace(prior, warp=warp)
+        return replace(prior, warp=warp, widening=_widening(signals))
 
     def log_prior(self, signals: Signals) -> Tensor | float:
         return _variation_prior(signals, "activity")
+
+
+def _widening(signals: Signals) -> Tensor:
+    """What the activity profile takes from the observations' log density, it must give back at new points."""
+    return signals.features["activity.cost"].exp()[:, None, None]
 
 
 def _variation_prior(signals: Signals, profile: str) -> Tensor | float:

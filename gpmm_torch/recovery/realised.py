@@ -67,15 +67,17 @@ class Realised:
         mean, variance = self.conditioned.moments(self._read_at(x))
         size = self._size(x)
         unseen = self._unseen(x).square().sum(-1)
-        return Moments(self.level + size * mean, size.square() * variance + unseen)
+        return Moments(self.level + size * mean, (size * self.prior.widening).square() * variance + unseen)
 
     def covariance(self, x: Float[Tensor, "P D"]) -> Float[Tensor, "R #S P P"]:
-        size, unseen = self._size(x), self._unseen(x)
+        size, unseen = self._size(x) * self.prior.widening, self._unseen(x)
         seen = self.conditioned.covariance(self._read_at(x))
         return size.unsqueeze(-1) * seen * size.unsqueeze(-2) + unseen @ unseen.mT
 
     def sample(self, x: Float[Tensor, "P D"], count: int, generator: torch.Generator | None) -> Tensor:
         seen, unseen = self.conditioned.sample(self._read_at(x), count, generator), self._unseen(x)
+        if isinstance(self.prior.widening, Tensor):
+            seen = torch.lerp(self.conditioned.moments(self._read_at(x)).mean, seen, self.prior.widening)
         normal = torch.randn(*seen.shape[1:-1], unseen.shape[-1], count, dtype=x.dtype, generator=generator)
         return self.level + self._size(x) * seen + (unseen @ normal.to(x.device)).movedim(-1, 0)
 
@@ -83,12 +85,12 @@ class Realised:
         """Waves that the window averages away, each with a standard normal coefficient.
 
         Such a wave shows in y only through changes in its amplitude, so a constant can be added to that
-        amplitude unnoticed. The constant is given the size of the smallest amplitude.
+        amplitude unnoticed. The constant's deviation is taken as half the smallest amplitude.
         """
         windows, waves = self.signals.windows, [x.new_zeros(1, 1, len(x), 0)]
         if self.prior.amplitude is None or windows.offsets is None:
             return waves[0]
-        smallest = self.prior.amplitude(windows.centres).amin(-1)
+        smallest = self.prior.amplitude(windows.centres).amin(-1) / 2
         for term in self.prior.latent.terms:
             if term.frequency is not None and self.prior.axes is None:
                 phases = term.frequency[..., None, None] * windows.offsets[:, 0]

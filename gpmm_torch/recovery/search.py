@@ -28,7 +28,10 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     searcher = _Searcher(stretches, sensors, solver, choosing=len(catalogue.bases) > 1)
     scouts = searcher.scout(catalogue.bases[0])
     for base in catalogue.bases[1:]:
-        searcher.branch(base, scouts.best(4), afresh=("main", "detail"))
+        stationary = not any("variation" in part.roles for part in base)
+        searcher.branch(
+            base, scouts.best(4), afresh=("main", "detail") + ("noise", "level") * (not stationary)
+        )
     searcher.extend(catalogue)
     return searcher.found if stretches is signals else _finish(searcher.found, signals, solver)
 
