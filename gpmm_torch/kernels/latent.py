@@ -79,7 +79,11 @@ class Latent:
         assert self.kernel is not None
         batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
         with gpytorch.settings.lazily_evaluate_kernels(False):
-            values = self.kernel(*(x.to(self.dtype).expand(*batch, -1, -1) for x in (x1, x2))).to_dense()
+            # Given equal inputs, a sum with a LinearKernel factorises itself. A spare column prevents that.
+            inputs = (x1, torch.cat([x2, x2[..., :1, :]], -2))
+            values = self.kernel(*(x.to(self.dtype).expand(*batch, -1, -1) for x in inputs)).to_dense()[
+                ..., :-1
+            ]
         return (
             sum((term.unflatten(-1, shape) for term in self._terms_at(lags)), values)
             if self.terms

@@ -10,7 +10,21 @@ from gpytorch.kernels import Kernel
 
 from ..errors import InputError
 from .custom import Custom
-from .ingredients import Amplitude, Component, HiddenSeason, Ingredient, Pace, Rhythm, Season, Step, Trend
+from .ingredients import (
+    Amplitude,
+    Detail,
+    Grain,
+    HiddenSeason,
+    Ingredient,
+    Main,
+    Overtones,
+    Pace,
+    Rhythm,
+    Season,
+    Step,
+    Trend,
+    Unresolved,
+)
 from .signals import Scaling, Signals
 
 Candidate = tuple[Ingredient, ...]
@@ -18,10 +32,10 @@ Candidate = tuple[Ingredient, ...]
 #: Beyond this many observations, only kernels that the linear-time solver takes at any lengthscale.
 _DENSE_LIMIT = 1500
 _NAMED: dict[str, Ingredient] = {
-    "rbf": Component("rbf"),
-    "matern12": Component("matern12"),
-    "matern32": Component("matern32"),
-    "matern52": Component("matern52"),
+    "rbf": Main("rbf"),
+    "matern12": Main("matern12"),
+    "matern32": Main("matern32"),
+    "matern52": Main("matern52"),
     "nn": Step(),
 }
 
@@ -35,7 +49,7 @@ class Catalogue:
 
 
 def label(candidate: Candidate) -> str:
-    return " + ".join(ingredient.label for ingredient in candidate)
+    return " + ".join(ingredient.label for ingredient in candidate if ingredient.label)
 
 
 def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scaling) -> Catalogue:
@@ -56,34 +70,41 @@ def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scal
         )
     if kernel != "auto":
         return Catalogue(((_NAMED[kernel], *given),))
+    return _automatic(given, signals)
+
+
+def _automatic(given: tuple[Season, ...], signals: Signals) -> Catalogue:
+    windows, features = signals.windows, signals.features
     bases: list[Candidate] = [
-        (Component("matern32"), Component("matern52", "detail")),
-        (Component("matern12"),),
-        (Component("matern32"),),
-        (Component("matern52"),),
-        (Component("matern32"), Component("matern12", "detail")),
+        (Main("matern32"), Detail("matern52")),
+        (Main("matern12"),),
+        (Main("matern32"),),
+        (Main("matern52"),),
+        (Main("matern32"), Detail("matern12")),
     ]
-    if signals.windows.count <= _DENSE_LIMIT:
-        bases += [(Component("rbf"),), (Step(),)]
-    if signals.features["gap"][0] < 0.6:  # between sparse observations, what looks like noise may be signal
-        bases.append((Component("matern32"), Component("matern12", "grain")))
+    if windows.count <= _DENSE_LIMIT:
+        bases.append((Main("rbf"),))
+    if windows.dims > 1:
+        return Catalogue(tuple(bases))
+    if features["gap"][0] < 0.6 and features["width"][0] < 1.5:  # the windows hardly overlap
+        bases = [(*base, Unresolved()) for base in bases] if signals.learns_noise else bases
+        bases.append((Main("matern32"), Grain()))
+    if windows.count <= _DENSE_LIMIT:
+        bases.append((Step(),))
     # Counts are far from any stationary fit, so they are not left to be reached from one.
-    counts: Candidate = (Component("matern52"), Component("matern12", "grain"), Amplitude("height"))
-    extras: list[Ingredient] = [
-        Trend(),
-        Rhythm(),
-        Season(),
-        Amplitude("height"),
-        Amplitude("activity"),
-        Pace(),
-    ]
-    if not given and (hidden := _hidden_period(signals)) is not None:
-        extras.append(_season(HiddenSeason, hidden, signals))
-        bases.append((*counts, extras[-1]))
+    counts: Candidate = (Main("matern52"), Grain(), Amplitude("height"))
     bases.append(counts)
-    return Catalogue(
-        tuple(base + given for base in bases), tuple(extras) if signals.windows.dims == 1 else ()
-    )
+    extras: list[Ingredient] = [Trend(), Rhythm(), Amplitude("height"), Amplitude("activity"), Pace()]
+    if given:
+        period, first = given[0].period or 0.0, given[0].harmonics + 1
+        if (last := min(first + 3, _harmonic_count(period, signals))) >= first:
+            extras.append(Overtones(period, first, last))
+    else:
+        extras += [Season(), Overtones()]
+        if (hidden := _hidden_period(signals)) is not None:
+            extras.append(_season(HiddenSeason, hidden, signals))
+            bases.append((*counts, extras[-1]))
+    return Catalogue(tuple(base + given for base in bases), tuple(extras))
 
 
 def extends(candidate: Candidate, extra: Ingredient) -> bool:
@@ -93,12 +114,14 @@ def extends(candidate: Candidate, extra: Ingredient) -> bool:
 
 
 def _season(kind: type[Season], period: float, signals: Signals) -> Season:
-    """With the harmonics, up to four, that the measurements are close enough together to carry."""
-    windows = signals.windows
-    if windows.dims > 1:
+    if signals.windows.dims > 1:
         raise InputError("period= is for one dimension. For a periodic field, pass a GPyTorch kernel.")
-    gap = float(signals.features["gap"][0])
-    return kind(period, max(1, min(4, math.floor(period / gap / 2 + 1e-3))))
+    return kind(period, max(1, min(4, _harmonic_count(period, signals))))
+
+
+def _harmonic_count(period: float, signals: Signals) -> int:
+    """How many harmonics the measurements are close enough together to carry."""
+    return math.floor(period / float(signals.features["gap"][0]) / 2 + 1e-3)
 
 
 def _hidden_period(signals: Signals) -> float | None:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError, ShapeError
 from ..kernels.latent import Latent
-from .ingredients import Component, Ingredient, Parameter, Prior, Values
+from .ingredients import Ingredient, Main, Parameter, Prior, Values
 from .signals import Scaling, Signals
 
 _MOST_PARAMETERS = 100
@@ -49,7 +49,7 @@ class Custom(Ingredient):
         return type(self.kernel).__name__
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        length = Component("rbf").parameters(signals)[1]
+        length = Main("rbf").length(signals)
         # A periodic kernel's lengthscale is a pure number, whatever the units of x.
         periodic = {
             id(m.raw_lengthscale)

@@ -49,7 +49,7 @@ class Ensemble:
     hypotheses: tuple[str, ...]  # the names that `Draws.hypothesis` indexes
     solver: str = "auto"
 
-    def models(self) -> Iterator[tuple[Draws, Realised]]:
+    def models(self, queries: int = 0) -> Iterator[tuple[Draws, Realised]]:
         """The draws, a few at a time, with their models."""
         for draws in self.draws:
             length = rows_at_once(draws.candidate, self.signals)
@@ -57,14 +57,16 @@ class Ensemble:
                 part = draws[start : start + length]
                 yield (
                     part,
-                    Realised.of(part.candidate, part.values, self.signals.take(part.signal), self.solver),
+                    Realised.of(
+                        part.candidate, part.values, self.signals.take(part.signal), self.solver, queries
+                    ),
                 )
 
     def moments(self, x: Float[Tensor, "P D"]) -> Moments:
         """(B, S, P) mean and variance, the latter with the disagreement between the draws."""
         x = self._standard(x)
         first, second = x.new_zeros(2, *self.signals.y.shape[:2], len(x))
-        for draws, model in self.models():
+        for draws, model in self.models(len(x)):
             mean, variance = model.moments(x)
             share = draws.probability[:, None, None]
             first.index_add_(0, draws.signal, share * mean)
@@ -75,7 +77,7 @@ class Ensemble:
     def covariance(self, x: Float[Tensor, "P D"]) -> Float[Tensor, "B S P P"]:
         centre = self._standard_values(self.moments(x).mean)
         x, total = self._standard(x), None
-        for draws, model in self.models():
+        for draws, model in self.models(len(x)):
             offset = model.moments(x).mean - centre[draws.signal]
             part = model.covariance(x) + offset.unsqueeze(-1) * offset.unsqueeze(-2)
             total = part.new_zeros(len(centre), *part.shape[1:]) if total is None else total
@@ -88,7 +90,7 @@ class Ensemble:
         x, problems = self._standard(x), len(self.signals)
         tickets = torch.rand(problems, count, dtype=x.dtype, generator=generator).to(x.device)
         passed, samples = x.new_zeros(problems), x.new_zeros(problems, count, self.signals.y.shape[1], len(x))
-        for draws, model in self.models():
+        for draws, model in self.models(len(x)):
             earlier = (draws.signal.unsqueeze(-1) == draws.signal).tril(-1).double() @ draws.probability
             low = (passed[draws.signal] + earlier).unsqueeze(-1)
             passed.index_add_(0, draws.signal, draws.probability)

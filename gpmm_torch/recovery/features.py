@@ -161,15 +161,15 @@ def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
 
 
 def _jump(signals: Signals, width: float) -> dict[str, Tensor]:
-    """Where the largest change across one window is, and its share of all such change."""
+    """Where the largest change across one window is, and the share of the variance that a step there explains."""
     lag = min(math.ceil(width) + 1, signals.windows.count // 3)
     y, centres = filled(signals).mean(1), signals.windows.centres[:, 0]
-    changes = (y[:, lag:] - y[:, :-lag]).square()
-    largest, index = changes.max(-1)
-    return {
-        "jump.origin": (centres[index] + centres[index + lag]) / 2,
-        "jump.share": largest * lag / (changes.sum(-1) + _TINY),
-    }
+    index = (y[:, lag:] - y[:, :-lag]).abs().argmax(-1)
+    origin = (centres[index] + centres[index + lag]) / 2
+    ramp = ((centres - origin.unsqueeze(-1)) / (width + 1)).clamp(-0.5, 0.5)
+    ramp, y = ramp - ramp.mean(-1, keepdim=True), y - y.mean(-1, keepdim=True)
+    share = (ramp * y).sum(-1).square() / (ramp.square().sum(-1) * y.square().sum(-1) + _TINY)
+    return {"jump.origin": origin, "jump.share": share}
 
 
 def _season(signals: Signals) -> dict[str, Tensor]:

@@ -30,9 +30,12 @@ class Realised:
     signals: Signals
     weights: Tensor  # the sensor's own, without the amplitude
     solver: str
+    queries: int = 0  # how many points will be predicted, which bears on the choice of solver
 
     @classmethod
-    def of(cls, candidate: Candidate, values: Values, signals: Signals, solver: str = "auto") -> Realised:
+    def of(
+        cls, candidate: Candidate, values: Values, signals: Signals, solver: str = "auto", queries: int = 0
+    ) -> Realised:
         """`signals` has a problem for each row. `values` holds the "weights" (R, M), if they are learnt."""
         prior = Prior()
         for ingredient in candidate:
@@ -40,7 +43,9 @@ class Realised:
         windows, level = signals.windows, values["level"].unsqueeze(-1)
         weights = sensor = values["weights"][:, None, None] if signals.weights is None else signals.weights
         residual = signals.y - level * weights.sum(-1)
-        noise = signals.noise + values["noise"].exp().unsqueeze(-1) if signals.learns_noise else signals.noise
+        noise = signals.noise
+        if signals.learns_noise:
+            noise = noise + (prior.noise_share * values["noise"].exp()).unsqueeze(-1)
         if prior.amplitude is not None:
             sizes = prior.amplitude(windows.points.flatten(-3, -2))
             weights = weights * (
@@ -53,7 +58,7 @@ class Realised:
         if signals.observed is not None:
             residual = residual * signals.observed
         system = System(windows, weights, prior.latent, noise, None, signals.observed)
-        return cls(prior, level, system, residual, signals, sensor, solver)
+        return cls(prior, level, system, residual, signals, sensor, solver, queries)
 
     def log_density(self) -> Float[Tensor, " R"]:
         value = choose_solver(self.system, self.solver).log_likelihood(self.system, self.residual).value
@@ -61,7 +66,7 @@ class Realised:
 
     @cached_property
     def conditioned(self) -> Conditioned:
-        return choose_solver(self.system, self.solver).condition(self.system, self.residual)
+        return choose_solver(self.system, self.solver, self.queries).condition(self.system, self.residual)
 
     def moments(self, x: Float[Tensor, "P D"]) -> Moments:
         mean, variance = self.conditioned.moments(self._read_at(x))
@@ -115,5 +120,5 @@ def rows_at_once(candidate: Candidate, signals: Signals) -> int:
     if not all(ingredient.batched for ingredient in candidate):
         return 1
     _, members, count = signals.y.shape
-    budget = 2**21 if signals.y.device.type == "cpu" else 2**26
+    budget = 2**20 if signals.y.device.type == "cpu" else 2**26
     return max(1, budget // (count * (min(count, 512) + members)))

@@ -76,7 +76,11 @@ def better_flat_window(signals: Signals, weights: Float[Tensor, " M"]) -> int | 
     )
     loss = partial(differentiated, partial(whittle.loss, found))
     losses = minimise(loss, whittle.start(found), steps=60, tolerance=0.02).loss
-    return int(losses.argmin()) if losses[0] - losses.min() > 8 else None
+    size, power = int(losses.argmin()), whittle.power[0] / (whittle.differencing @ whittle.blur)
+    # Without a lobe beyond its first zero, a flat window may only be imitating a smooth signal.
+    lobe = power[int(2.4 * len(power) / max(size, 4)) : math.ceil(3.6 * len(power) / max(size, 4))]
+    lobed = size < 4 or bool(lobe.median() > 3 * power[-len(power) // 3 :].median())
+    return size if lobed and losses[0] - losses.min() > 8 else None
 
 
 def _taps(signals: Signals) -> Float[Tensor, " M"] | None:

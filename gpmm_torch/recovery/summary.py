@@ -72,7 +72,11 @@ class Summary:
                 ("" if index else "weights", f"{index + 1:>2}: {weight}")
                 for index, weight in enumerate(shown)
             ),
-            *((("weights", f"{len(self.weights)} learnt; see .weights"),) if shown != self.weights else ()),
+            *(
+                (("weights", f"{len(self.weights)} learnt, too many to list"),)
+                if shown != self.weights
+                else ()
+            ),
             ("noise", f"standard deviation {self.noise_stddev}"),
             ("kernels", _shares(self.kernels)),
             (
@@ -180,7 +184,7 @@ def _warnings(summary: Summary, better_size: int | None) -> Iterator[str]:
     elif residuals.largest > 6:
         yield (
             f"An observation lies {residuals.largest:.0f} standard deviations from what the others predict. If it is "
-            "an error, mark it missing with NaN; if it is real, the band is too narrow near it."
+            "an error, mark it missing; if it is real, the band is too narrow near it."
         )
     elif not 0.5 < residuals.spread < 1.35:
         side = "narrow" if residuals.spread > 1 else "wide"

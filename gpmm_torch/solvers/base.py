@@ -161,6 +161,10 @@ class Solver(ABC):
     def cost(self, system: System) -> float:
         """Rough seconds for one likelihood and gradient of one signal on one CPU core; ranks the solvers."""
 
+    def query_cost(self, system: System) -> float:
+        """Rough seconds to predict at one more point. By default, a share of a step as for one more measurement."""
+        return self.cost(system) / (system.windows.count * system.windows.size)
+
     @abstractmethod
     def log_likelihood(self, system: System, residual: Float[Tensor, "*batch N"]) -> Likelihood: ...
 

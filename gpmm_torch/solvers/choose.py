@@ -6,10 +6,11 @@ from ..errors import SolverError
 from .banded.solver import BandedSolver
 from .base import Solver, System
 from .dense import DenseSolver
+from .separable import SeparableSolver
 from .toeplitz import ToeplitzSolver
 
 SOLVERS: dict[str, Solver] = {
-    solver.name: solver for solver in (DenseSolver(), ToeplitzSolver(), BandedSolver())
+    solver.name: solver for solver in (DenseSolver(), ToeplitzSolver(), BandedSolver(), SeparableSolver())
 }
 
 
@@ -20,12 +21,12 @@ def require_solver_name(name: str) -> None:
         )
 
 
-def choose_solver(system: System, name: str = "auto") -> Solver:
-    """The solver named, or the cheapest of those that are exact for `system`."""
+def choose_solver(system: System, name: str = "auto", queries: int = 0) -> Solver:
+    """The solver named, or the cheapest of those that are exact for `system`, to predict at `queries` points."""
     require_solver_name(name)
     if name == "auto":
         able = (solver for solver in SOLVERS.values() if solver.obstacle(system) is None)
-        return min(able, key=lambda solver: solver.cost(system))
+        return min(able, key=lambda solver: solver.cost(system) + queries * solver.query_cost(system))
     if (obstacle := SOLVERS[name].obstacle(system)) is not None:
         raise SolverError(f"The {name} solver cannot solve this exactly: {obstacle}. Use solver='auto'.")
     return SOLVERS[name]

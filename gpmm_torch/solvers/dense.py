@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..devices import require_memory
-from ..kernels.assembly import FLOP_COST, Mixture, covariance, covariance_cost, variances
+from ..kernels.assembly import ENTRY_COST, FLOP_COST, Mixture, covariance, covariance_cost, variances
 from ..kernels.latent import Latent
 from .base import Conditioned, Likelihood, Moments, Solver, System
 from .cholesky import LOG_2PI, factorise, log_determinant, shared, solve, whiten
@@ -26,6 +26,10 @@ class DenseSolver(Solver):
     def cost(self, system: System) -> float:
         count = system.windows.count
         return covariance_cost(system.measured, system.mixture) + 1.5 * FLOP_COST * count**3 + 1e-8 * count**2
+
+    def query_cost(self, system: System) -> float:
+        count, terms = system.windows.count, max(1, len(system.latent.terms))
+        return ENTRY_COST / 3 * terms * count * system.windows.size + FLOP_COST * count**2
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
         value, jitter = _LogDensity.apply(*assemble(system), residual)

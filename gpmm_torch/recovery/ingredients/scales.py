@@ -1,0 +1,138 @@
+"""Stationary terms, from the slowest to the finest."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ...kernels.terms import Shape, Term
+from ..signals import Signals
+from .base import Ingredient, Parameter, Prior, Values, finest_scale, only_if
+
+
+@dataclass(frozen=True)
+class _Scale(Ingredient):
+    """One term. Its length is along the first axis, and is stretched along each other one."""
+
+    shape: Shape
+    name: ClassVar[str]
+
+    @property
+    def label(self) -> str:
+        return f"{self.shape} {self.name}".removesuffix(" main")
+
+    @abstractmethod
+    def variance(self, signals: Signals) -> Parameter: ...
+
+    @abstractmethod
+    def length(self, signals: Signals) -> Parameter: ...
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        stretches = (
+            Parameter(f"{self.name}.stretch{axis}", 0.0, 1.0) for axis in range(1, signals.windows.dims)
+        )
+        return [self.variance(signals), self.length(signals), *stretches]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        first = values[f"{self.name}.length"]
+        others = [first + values[f"{self.name}.stretch{axis}"] for axis in range(1, signals.windows.dims)]
+        lengthscale = torch.stack([first, *others], -1).exp()
+        return prior.plus(Term(self.shape, values[f"{self.name}.variance"].exp(), lengthscale))
+
+
+@dataclass(frozen=True)
+class Trend(_Scale):
+    """A drift on the scale of the whole record."""
+
+    shape: Shape = "matern52"
+    name = "trend"
+    roles = frozenset({"trend"})
+
+    def variance(self, signals: Signals) -> Parameter:
+        return Parameter("trend.variance", 0.0, 2.0)
+
+    def length(self, signals: Signals) -> Parameter:
+        return Parameter("trend.length", signals.features["span"].log() - 1, 1.0)
+
+    def log_prior(self, signals: Signals) -> Tensor:
+        thirds = zip(signals.y.chunk(3, -1), signals.mask.chunk(3, -1), strict=True)
+        levels = torch.stack([y.sum(-1) / mask.sum(-1).clamp_min(1) for y, mask in thirds], -1).flatten(1)
+        return only_if((levels.amax(-1) - levels.amin(-1) > 1.3) & (signals.features["count"] >= 24), -1.0)
+
+
+@dataclass(frozen=True)
+class Main(_Scale):
+    """The bulk of the signal, on any scale between the window's and the record's."""
+
+    name = "main"
+
+    def variance(self, signals: Signals) -> Parameter:
+        return Parameter("main.variance", 0.0, 2.0)
+
+    def length(self, signals: Signals) -> Parameter:
+        finest, span = finest_scale(signals), signals.features["span"].log()
+        spread = 1 + (span - finest).abs() / 8
+        return Parameter("main.length", 0.6 * finest + 0.4 * span, spread, (-0.9, -0.3, 0.3, 1.1))
+
+
+@dataclass(frozen=True)
+class Detail(_Scale):
+    """A second scale, of a few observations."""
+
+    name = "detail"
+
+    def variance(self, signals: Signals) -> Parameter:
+        return Parameter("detail.variance", signals.features["change"].log(), 2.0)
+
+    def length(self, signals: Signals) -> Parameter:
+        return Parameter("detail.length", finest_scale(signals) + 0.3, 1.0)
+
+
+@dataclass(frozen=True)
+class Grain(_Scale):
+    """Scatter that hardly carries over from one measurement to the next."""
+
+    shape: Shape = "matern12"
+    name = "grain"
+    roles = frozenset({"grain"})
+
+    def variance(self, signals: Signals) -> Parameter:
+        # The window averages most of it away.
+        typical = signals.features["change"] * _measurements(signals) / 3
+        return Parameter("grain.variance", typical.log(), 2.0, (-1.5, 0.0))
+
+    def length(self, signals: Signals) -> Parameter:
+        return Parameter("grain.length", signals.features["gap"].log() - 0.7, 1.0)
+
+
+@dataclass(frozen=True)
+class Unresolved(Ingredient):
+    """A share of the learnt noise that is really grain in the signal, averaged by the window.
+
+    Where windows do not overlap, the data cannot tell the two apart. The share is then set by its
+    prior alone, and the band allows for either.
+    """
+
+    roles = frozenset({"grain"})
+    label = ""
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        # Detail a few measurements long, and more than a few in a continuous interval.
+        length = (signals.features["gap"] * signals.features["width"]).log() / 2 - 0.9
+        return [Parameter("unresolved.share", 0.0, 1.5), Parameter("unresolved.length", length, 0.5)]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        share, length = values["unresolved.share"].sigmoid(), values["unresolved.length"].exp()
+        gap = signals.features["gap"].unsqueeze(-1)
+        # Averaging M measurements leaves about 1 / (M tanh(gap / 2 length)) of this term's variance.
+        size = _measurements(signals).unsqueeze(-1)
+        variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
+        return replace(prior.plus(Term("matern12", variance, length.unsqueeze(-1))), noise_share=1 - share)
+
+
+def _measurements(signals: Signals) -> Tensor:
+    return signals.features["width"] / signals.features["gap"] + 1

@@ -1,0 +1,85 @@
+"""Priors whose amplitude or pace changes along the signal, following a profile taken from y."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..features import interpolate
+from ..signals import Signals
+from .base import Ingredient, Parameter, Prior, Values, only_if
+
+
+@dataclass(frozen=True)
+class Amplitude(Ingredient):
+    """Variation that grows with the signal's "height", as counts do, or follows its local "activity"."""
+
+    profile: str
+    roles = frozenset({"variation", "amplitude"})
+
+    @property
+    def label(self) -> str:
+        return f"amplitude by {self.profile}"
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        offset = [Parameter("amplitude.offset", -3.5, 1.5)] if self.profile == "height" else []
+        return [Parameter("amplitude.power", 0.8, 0.4), *offset]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        profile = signals.features[self.profile]
+        if self.profile == "height":
+            profile = (profile + values["amplitude.offset"].exp().unsqueeze(-1)) / 0.4
+        knots, logs = signals.windows.centres[..., 0], values["amplitude.power"].unsqueeze(-1) * profile.log()
+        widening = _widening(signals) if self.profile == "activity" else 1.0
+        return replace(
+            prior, amplitude=lambda x: interpolate(knots, logs, x[..., 0]).exp(), widening=widening
+        )
+
+    def log_prior(self, signals: Signals) -> Tensor | float:
+        return _variation_prior(signals, self.profile)
+
+
+@dataclass(frozen=True)
+class Pace(Ingredient):
+    """A clock that runs faster where the signal is active. For a random walk, this is changing volatility."""
+
+    roles = frozenset({"variation", "cycle", "season"})  # a warped clock keeps no period
+    label = "varying pace"
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        return [Parameter("pace.power", 1.0, 0.6, (-1.0, 0.0, 1.0))]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        knots = signals.windows.centres[..., 0]
+        rates = signals.features["activity"] ** values["pace.power"].unsqueeze(-1)
+        laps = knots.diff() * (rates[..., 1:] + rates[..., :-1]) / 2
+        times = torch.nn.functional.pad(laps.cumsum(-1), (1, 0))
+
+        def warp(x: Tensor) -> Tensor:
+            x = x[..., 0]
+            before, after = (x - knots[..., :1]).clamp_max(0), (x - knots[..., -1:]).clamp_min(0)
+            return (
+                interpolate(knots, times, x) + before * rates[..., :1] + after * rates[..., -1:]
+            ).unsqueeze(-1)
+
+        return replace(prior, warp=warp, widening=_widening(signals))
+
+    def log_prior(self, signals: Signals) -> Tensor | float:
+        return _variation_prior(signals, "activity")
+
+
+def _widening(signals: Signals) -> Tensor:
+    """What the activity profile takes from the observations' log density, it must give back at new points."""
+    return signals.features["activity.cost"].exp()[:, None, None]
+
+
+def _variation_prior(signals: Signals, profile: str) -> Tensor | float:
+    features = signals.features
+    if profile not in features:
+        return -math.inf
+    gain, cost = features[f"{profile}.gain"], features[f"{profile}.cost"]
+    worthwhile = (gain > 0.02) & (gain * features["count"] > 4)
+    return only_if(worthwhile, -1.0 - cost * signals.mask.sum((1, 2)))
