@@ -51,7 +51,9 @@ class RecoveryLayer(nn.Module):
         dtype: The precision of the parameters and the solve. Results have the precision of y.
     """
 
-    _like: Tensor
+    at: nn.Parameter | None
+    _points: Tensor | None
+    _like: Tensor  # empty, on the layer's device and of its dtype
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from ..devices import resolve_device
 from ..errors import InputError, ShapeError
 from ..files import PathLike
 from ..model import checked_observations
-from ..windows import as_windows
+from ..windows import Windows, as_windows
 from .arguments import checked_noise, checked_settings
 from .batch.flow import Execution, recover_batch
 from .batch.inputs import is_batch, read_batch
@@ -74,11 +74,13 @@ def recover(
 
 
 def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device) -> Recovery:
+    if isinstance(windows, list | tuple) and any(isinstance(each, Windows) for each in windows):
+        raise ShapeError("There is a list of windows, but y is one signal. Give a list of signals too.")
     windows = as_windows(windows).detach().to(device)
     if windows.batch_shape:
         raise ShapeError(
-            f"The windows have batch shape {tuple(windows.batch_shape)}, but y is one signal. Give one set of "
-            "N windows, or a row of y for each set."
+            f"The windows have batch shape {tuple(windows.batch_shape)}, but y is one signal. Give one "
+            "set of N windows, or a row of y for each set."
         )
     values = checked_observations(y, windows).detach().to(device, torch.float64).view(1, -1)
     settings = replace(checked_settings(windows, settings), noise=checked_noise(settings.noise, values))

@@ -94,6 +94,23 @@ def test_a_table_gives_tables_with_its_names_and_times():
     np.testing.assert_allclose(frame["upper"] - frame["mean"], 0.67449 * frame["stddev"], rtol=1e-4)
 
 
+def test_signals_from_pandas_keep_their_names_and_can_be_drawn(tmp_path):
+    windows, y, _ = planted(2)
+    series = [pd.Series(y[0], name="$a"), pd.Series(y[1, :10], name="b$")]
+    for signals in (series, pd.Series({each.name: each.to_numpy() for each in series})):
+        result = gt.recover([windows, windows[:10]], signals, **QUICK)
+        assert result.names == ("$a", "b$")
+    figure = result.plot(tmp_path / "panels.png", ["b$", 0])
+    assert [axes.get_ylabel() for axes in figure.axes] == ["b$", "$a"] and (tmp_path / "panels.png").exists()
+
+
+def test_noise_labelled_by_column_goes_to_its_signal():
+    windows, y, _ = planted(2)
+    noise = pd.Series({"b": 0.01 * y[1].var(), "a": 0.1 * y[0].var()})
+    result = gt.recover(windows, pd.DataFrame({"a": y[0], "b": y[1]}), noise=noise, **QUICK)
+    assert_same(result["b"].predict(X), gt.recover(windows, y[1], noise=noise["b"], **QUICK).predict(X))
+
+
 def test_signals_may_differ_in_length_windows_weights_and_noise(chunks):
     short, long = planted(2, 12), planted(1, 20, seed=1)
     windows = {"p": short.windows, "q": gt.Windows.intervals(np.arange(20), np.arange(20) + 1)}
@@ -209,6 +226,7 @@ def test_the_progress_bar_counts_signals_and_is_silent_off_a_terminal(capsys):
         ({"y": [np.zeros(24), np.zeros(23)]}, ShapeError, "Signal 1: y has 23"),
         ({"windows": [planted(1).windows] * 3}, ShapeError, "3 entries"),
         ({"windows": {0: planted(1).windows}}, InputError, "no entry"),
+        ({"windows": [planted(1).windows], "y": np.ones(24)}, ShapeError, "list of signals"),
         ({"noise": np.ones((3, 1))}, ShapeError, "2 signal"),
         ({"noise": np.full((2, 24), np.nan)}, InputError, "NaN"),
         ({"kernel": "smooth"}, InputError, "unknown"),

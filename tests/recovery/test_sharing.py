@@ -82,6 +82,12 @@ def test_one_model_factorises_once_and_agrees_with_each_signal_by_itself(noise, 
         np.testing.assert_allclose(prediction.variance[index], alone.variance, rtol=1e-7)
 
 
+def test_one_model_of_few_signals_keeps_its_doubt():
+    windows, y, _ = planted(2, weights=WEIGHTS)
+    full, fixed = (gt.recover(windows, y, None, "matern32", kind, share="all") for kind in ("full", "fixed"))
+    assert (full.predict().stddev / fixed.predict().stddev).mean() > 1.05
+
+
 def test_under_one_model_a_gap_widens_only_its_own_error_bars():
     windows, y, _ = planted(20, lengths=(3, 3))
     y[1], y[2], y[3] = y[0], np.nan, 5.0

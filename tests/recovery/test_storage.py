@@ -99,6 +99,8 @@ def test_a_shared_model_of_a_field_survives(path):
     result = gt.recover(gt.Windows(locations, dims=2), y, "free", "rbf", share="all")
     result.save(path)
     assert_identical(gt.load(path), result, locations[:, 0])
+    result[2].save(path)
+    assert gt.load(path).name == 2 and np.array_equal(gt.load(path).weights, result.weights)
     assert list(result.to_frame().columns[:3]) == ["signal", "x0", "x1"]
 
 

@@ -94,7 +94,7 @@ class Checkpoint:
         for key, source in words.items():
             if found.get(key) != self.identity[key]:
                 raise InputError(
-                    f"The checkpoint in {self.folder} is from {source}. Give a new folder, or delete this one."
+                    f"The checkpoint in {self.folder} is from {source}. Give a new folder, or delete it."
                 )
 
 

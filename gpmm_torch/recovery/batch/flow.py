@@ -113,7 +113,7 @@ def _shared(
     parts = model.parts(remembered(model.learn))
     if parts[0].ensemble.signals.weights is not None:
         return jobs, parts, None
-    weights = parts[0].ensemble.draws[0].values["weights"][0]
+    weights = parts[0].ensemble.mean_weights()
     return [_with(job, weights=weights.cpu()) for job in jobs], parts, weights
 
 

@@ -36,25 +36,22 @@ class Batch:
 
 def is_batch(y: Any) -> bool:
     """Whether `y` holds several signals, or one in a form that could hold several."""
-    if isinstance(y, list | tuple):
-        return len(y) > 0 and _dimensions(y[0]) > 0
+    if _is_list(y):
+        return len(y) > 0 and _dimensions(next(iter(y))) > 0
     return isinstance(y, Mapping) or _dimensions(y) > 1
 
 
 def read_batch(windows: Any, y: Any, settings: Settings) -> Batch:
     """Check every argument, and gather the signals that have equal windows and settings."""
-    is_table, listed = hasattr(y, "columns"), isinstance(y, list | tuple | Mapping)
-    names = tuple(y.columns if is_table else y if isinstance(y, Mapping) else range(len(y)))
+    is_table, listed = hasattr(y, "columns"), _is_list(y) or isinstance(y, Mapping)
+    names = _names(y)
     if not names:
         raise InputError("There are no signals: y is empty. Give at least one.")
-    if isinstance(y, Mapping):
-        y = list(y.values())
+    if listed:
+        y = list(y.values() if isinstance(y, Mapping) else y)
     kind = Kind.of(y[0] if listed else y)
     if is_table:
-        y = _rows_of(y)
-    if hasattr(noise := settings.noise, "columns"):
-        noise = noise[list(names)] if set(names) == set(noise.columns) and noise.columns.is_unique else noise
-        settings = replace(settings, noise=_rows_of(noise))
+        y, settings = _rows_of(y), replace(settings, noise=_by_column(settings.noise, y))
 
     own_windows = _windows_of_each(windows, names)
     own_weights = _of_each(settings.weights, names, "weights", own_windows is not None, 3)
@@ -86,6 +83,18 @@ def read_batch(windows: Any, y: Any, settings: Settings) -> Batch:
     return Batch(names, replace(kind, name=None), common, usable, verdicts)
 
 
+def _is_list(y: Any) -> bool:
+    """An array or Series of objects is how numpy and pandas hold signals of different lengths."""
+    return isinstance(y, list | tuple) or (str(getattr(y, "dtype", "")) == "object" and y.ndim == 1)
+
+
+def _names(y: Any) -> tuple[Any, ...]:
+    if hasattr(y, "keys"):  # a dict, a DataFrame, or a Series of signals
+        return tuple(y.keys())
+    own = [getattr(each, "name", None) for each in y] if _is_list(y) else [None]
+    return tuple(own if None not in own and len(set(own)) == len(own) else range(len(y)))
+
+
 def _dimensions(values: Any) -> int:
     """Like `np.ndim`, but content with ragged lists and with tensors on any device."""
     if isinstance(values, list | tuple):
@@ -100,6 +109,17 @@ def _rows_of(table: Any) -> Tensor:
         for index, name in enumerate(table.columns):
             as_tensor(table.iloc[:, index], f"Column {name!r}, like every signal,")
         raise
+
+
+def _by_column(noise: Any, table: Any) -> Any:
+    """A DataFrame or Series of noise that is labelled by the table's columns, as a row for each signal."""
+    is_frame = hasattr(noise, "columns")
+    if not is_frame and (not hasattr(noise, "loc") or noise.index.equals(table.index)):
+        return noise
+    frame = noise if is_frame else noise.to_frame().T
+    if frame.columns.is_unique and set(frame.columns) == set(table.columns):
+        return _rows_of(frame[table.columns])
+    return _rows_of(frame) if is_frame else noise
 
 
 def _windows_of_each(windows: Any, names: Sequence[Any]) -> list[Any] | None:

@@ -91,7 +91,7 @@ class Gathered:
             points = predictor.part.windows.query(self.x).detach()
             if points.dim() > 2:
                 raise ShapeError(
-                    f"x describes points of shape {tuple(points.shape[:-1])}. Give one list of points for all "
+                    f"x describes points of shape {tuple(points.shape[:-1])}. Give one list for all "
                     "the signals, or predict each at its own with result[i].predict(x)."
                 )
             yield predictor, points

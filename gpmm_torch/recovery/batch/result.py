@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -17,6 +17,7 @@ from ...files import PathLike
 from ...prediction import Prediction
 from ...windows import Windows
 from ..candidates import label
+from ..ensemble import Ensemble
 from ..kinds import Kind
 from ..result import Recovery, caller_locations
 from .parts import Part
@@ -25,13 +26,16 @@ from .status import Verdict, listed
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Member(Recovery):
     """One signal of a batch: all that `recover` gives for a single signal, and how it fared."""
 
-    def __init__(self, part: Part, index: int, kind: Kind, verdict: Verdict, sensor: Tensor | None) -> None:
-        super().__init__(part.windows, part.single(index), kind)
+    def __init__(
+        self, windows: Windows, ensemble: Ensemble, kind: Kind, verdict: Verdict, sensor: Tensor | None
+    ) -> None:
+        super().__init__(windows, ensemble, kind)
         self.name, self.status, self.reason, self._sensor = kind.name, verdict.status, verdict.reason, sensor
 
     @property
@@ -115,12 +119,12 @@ class BatchRecovery:
 
         Without `x`, each signal is given where its observations are dated.
         """
-        from .tables import prediction_table
+        from .tables import Query, prediction_table
 
-        if x is not None or self._windows is not None:
-            queries = [(self._predictors, range(len(self)), self._dates() if x is None else x)]
+        if x is None and self._windows is None:
+            queries = [Query((p,), p.part.places, self._dates(p.part.windows)) for p in self._predictors]
         else:
-            queries = [((p,), p.part.places, self._dates(p.part.windows)) for p in self._predictors]  # type: ignore[misc]
+            queries = [Query(self._predictors, range(len(self)), self._dates() if x is None else x)]
         return prediction_table(queries, self.names, self.status, level)
 
     def overview(self) -> pd.DataFrame:
@@ -144,6 +148,13 @@ class BatchRecovery:
             lines.append(f"Shared weights: {', '.join(f'{w:.3f}' for w in self._sensor.tolist())}.")
         return "\n".join(lines + listed(self._verdicts, self.names))
 
+    def plot(self, path: PathLike | None = None, signals: Iterable[Any] | None = None) -> Figure:
+        """A panel for each of `signals` that was recovered, by position or name; by default the first six."""
+        from ...analysis.panels import plot_panels
+
+        chosen = [self[key] for key in (sorted(self._homes)[:6] if signals is None else signals)]
+        return plot_panels([member for member in chosen if isinstance(member, Member)], path)
+
     def save(self, path: PathLike, metadata: dict[str, Any] | None = None) -> None:
         """Write everything to one file, for `gpmm_torch.load`. `metadata` is any JSON to keep with it."""
         from ..storage import save
@@ -164,11 +175,11 @@ class BatchRecovery:
         elif self.names.count(key) == 1:
             place = self.names.index(key)
         else:
-            raise KeyError(f"{self.names.count(key)} signals are named {key!r}. Give a position instead.")
+            raise KeyError(f"{self.names.count(key)} signals are named {key!r}. Give one signal's position.")
         if place not in self._homes:
             return Unrecovered(self.names[place], self._verdict(place))
-        kind = self._kind.named(self.names[place])
-        return Member(*self._homes[place], kind, self._verdict(place), self._sensor)
+        (part, index), kind = self._homes[place], self._kind.named(self.names[place])
+        return Member(part.windows, part.single(index), kind, self._verdict(place), self._sensor)
 
     def __iter__(self) -> Iterator[Member | Unrecovered]:
         return (self[place] for place in range(len(self)))

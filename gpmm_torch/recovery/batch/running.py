@@ -15,8 +15,8 @@ from .parts import Job, Outcome
 
 Fit = Callable[[Job], Outcome]
 
-#: Signals in a chunk. Beyond these, a chunk is no faster per signal and only delays the checkpoint.
-_ON_CPU, _ON_GPU = 64, 1024
+#: Observations in a chunk. More are no faster on a CPU, and only delay the progress bar and the checkpoint.
+_ON_CPU, _ON_GPU = 2**13, 2**18
 #: Working memory beside the solves, which bound their own: most is for the search of the spectrum.
 _BYTES_PER_OBSERVATION = 16_000
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
@@ -65,7 +65,7 @@ class Here:
 def signals_that_fit(job: Job, on_gpu: bool, memory: int) -> int:
     count = job.windows.count
     each = _BYTES_PER_OBSERVATION * min(count, 1024) + 400 * count
-    return max(1, min(_ON_GPU if on_gpu else _ON_CPU, memory // (4 * each)))
+    return max(1, min((_ON_GPU if on_gpu else _ON_CPU) // max(count, 64), memory // (4 * each)))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -17,6 +17,8 @@ from .parts import Job, Part, members_of, moved
 _ENOUGH = 2**15
 #: A signal with a factor of its own costs a whole likelihood in every step of the fit.
 _MOST_FACTORS = 16
+#: From this many signals on, the parameters are taken as known, so that one model serves.
+_MANY = 16
 _ENTRIES_AT_ONCE = 2**22
 
 
@@ -38,13 +40,15 @@ class OneModel:
         self.alike = (signals.mask[0].all(-1) & (signals.noise.shape[1] == 1)).cpu()
 
     def learn(self) -> Ensemble:
-        """The best parameters for some of the signals, spread through the batch."""
+        """The model of some of the signals, spread through the batch."""
         if self.alike.sum() >= _MOST_FACTORS:
             chosen = spread(self.alike.nonzero()[:, 0], max(4, _ENOUGH // self.job.windows.count))
         else:
             chosen = spread(torch.arange(len(self.job)), _MOST_FACTORS)
         sample = members_of(self.everyone, chosen.to(self.job.y.device))
-        settings = replace(self.job.settings, uncertainty="fixed")
+        settings = self.job.settings
+        if len(self.job) >= _MANY:
+            settings = replace(settings, uncertainty="fixed")
         return fit_signals(as_one_problem(sample.signals), sample.scaling, settings)
 
     def parts(self, learnt: Ensemble) -> list[Part]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,11 @@ from ...prediction import Prediction
 from ..kinds import index_of
 from .predicting import Gathered, Predictor
 
-#: Parts, the places of the signals to list, and the points to list them at.
-Query = tuple[tuple[Predictor, ...], Sequence[int], Any]
+
+class Query(NamedTuple):
+    predictors: tuple[Predictor, ...]
+    places: Sequence[int]  # of the signals to list: those of one part, or the whole batch
+    x: Any
 
 
 def prediction_table(

@@ -12,8 +12,10 @@ from gpytorch.kernels import Kernel
 from ...devices import resolve_device
 from ...errors import FileFormatError, InputError
 from ...files import PathLike
+from ...snapshot import map_tensors
 from ..batch.parts import moved
-from ..batch.result import BatchRecovery
+from ..batch.result import BatchRecovery, Member
+from ..batch.status import Verdict
 from ..result import Recovery
 from .container import read_record, write_record
 from .records import Writer
@@ -28,6 +30,8 @@ def save(result: Recovery | BatchRecovery, path: PathLike, metadata: dict[str, A
         "kind": replace(result._kind, name=_label(result._kind.name), device="cpu"),
         "windows": result._windows,
     }
+    if isinstance(result, Member):
+        record |= {"verdict": Verdict(result.status, result.reason), "sensor": result._sensor}
     if isinstance(result, Recovery):
         record |= {"content": "recovery", "ensemble": result._ensemble}
     else:
@@ -55,22 +59,25 @@ def load(
     place = resolve_device(device)
     with torch.inference_mode(False):
         record = read_record(path, kernel)
-        if record["content"] not in ("recovery", "batch"):
+        if record["content"] == "checkpoint":
             raise FileFormatError(
-                f"{path} is one piece of a checkpoint. Run recover again with checkpoint=, and save its result."
+                f"{path} is one piece of a checkpoint. Run recover with checkpoint=, and save its result."
             )
-        kind, windows = replace(record["kind"], device=str(place)), record["windows"]
-        windows = None if windows is None else windows.to(place)
-        result: Recovery | BatchRecovery
-        if record["content"] == "recovery":
-            result = Recovery(windows, moved(record["ensemble"], place), kind)
-        else:
-            parts = tuple(part.to(place) for part in record["parts"])
-            result = BatchRecovery(
-                record["names"], parts, dict(record["verdicts"]), kind, windows, record["sensor"]
-            )
+        result = _result(record, place)
     result.metadata = json.loads(record["metadata"])
     return result
+
+
+def _result(record: dict[str, Any], device: torch.device) -> Recovery | BatchRecovery:
+    kind = replace(record["kind"], device=str(device))
+    windows, sensor = map_tensors((record["windows"], record.get("sensor")), lambda tensor: tensor.to(device))
+    if record["content"] == "batch":
+        parts = tuple(part.to(device) for part in record["parts"])
+        return BatchRecovery(record["names"], parts, dict(record["verdicts"]), kind, windows, sensor)
+    ensemble = moved(record["ensemble"], device)
+    if "verdict" in record:
+        return Member(windows, ensemble, kind, record["verdict"], sensor)
+    return Recovery(windows, ensemble, kind)
 
 
 def _as_json(metadata: Any) -> str:

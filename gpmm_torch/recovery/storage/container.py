@@ -61,8 +61,8 @@ def _require_version(header: dict[str, str], path: PathLike) -> None:
         raise _foreign(path)
     if int(header["version"]) > VERSION:
         raise FileFormatError(
-            f"{path} is in format version {header['version']}, from gpmm-torch {header.get('writer')}, which is "
-            f"newer than the version {VERSION} that this release reads. Upgrade gpmm-torch."
+            f"{path} is in format version {header['version']}, from gpmm-torch {header.get('writer')}. "
+            f"That is newer than the version {VERSION} that this release reads. Upgrade gpmm-torch."
         )
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -33,6 +34,13 @@ _STOCK: dict[type[Kernel], tuple[str, ...]] = {
     NeuralNetworkKernel: (),
 }
 _BY_NAME = {kind.__name__: kind for kind in _STOCK}
+#: With any bounds, since the saved ones are in the state.
+_CONSTRAINTS = {
+    "Positive": constraints.Positive,
+    "GreaterThan": partial(constraints.GreaterThan, 0.0),
+    "LessThan": partial(constraints.LessThan, 1.0),
+    "Interval": partial(constraints.Interval, 0.0, 1.0),
+}
 _PROBES = (0.0, 0.3, 1.0, 3.7, 14.0, 60.0)  # in gaps between observations
 
 
@@ -52,11 +60,12 @@ class KernelRecord:
         kernel = copy.deepcopy(kernel).to("cpu", torch.float64)
         points = origin.cpu() + unit * torch.tensor(_PROBES, dtype=torch.float64).unsqueeze(-1)
         learnt = tuple(name for name, raw in kernel.named_parameters() if raw.requires_grad)
-        values = (_state(kernel), learnt, points, _covariance(kernel, points))
         recipe = _recipe(kernel)
-        record = cls(type(kernel).__name__, recipe, *values)
+        record = cls(
+            type(kernel).__name__, recipe, _state(kernel), learnt, points, _covariance(kernel, points)
+        )
         # Stock parts can still be changed beyond the recipe, as by a constraint's own transform.
-        return record if recipe is None or record._fills(_built(recipe)) else cls(record.name, None, *values)
+        return record if recipe is None or record._fills(_built(recipe)) else replace(record, recipe=None)
 
     def restored(self, given: Kernel | None) -> Kernel:
         """From the recipe, or else from a copy of `given`, which has the saved kernel's structure."""
@@ -71,8 +80,8 @@ class KernelRecord:
             )
         if not self._fills(kernel):
             raise InputError(
-                f"With the saved values, this {type(kernel).__name__} is not the {self.name} that was fitted. "
-                "Build kernel= with the same class, parts and arguments."
+                f"With the saved values, this {type(kernel).__name__} is not the {self.name} that was "
+                "fitted. Build kernel= with the same class, parts and arguments."
             )
         return kernel
 
@@ -112,22 +121,19 @@ def _recipe(kernel: Kernel) -> dict[str, Any] | None:
     if not parts:
         options["ard_num_dims"] = kernel.ard_num_dims
         options["active_dims"] = None if kernel.active_dims is None else kernel.active_dims.tolist()
-    bounded = [
-        name.removesuffix("_constraint")
+    bounds = {
+        name.removesuffix("_constraint"): type(module).__name__
         for name, module in kernel.named_children()
-        if isinstance(module, constraints.Interval) and module.upper_bound.isfinite().all()
-    ]
+        if type(module).__name__ in _CONSTRAINTS
+    }
     options = {name: value for name, value in options.items() if value is not None}
-    recipe = {"kind": kind.__name__, "options": options, "parts": parts, "bounded": bounded}
+    recipe = {"kind": kind.__name__, "options": options, "parts": parts, "constraints": bounds}
     return None if None in parts else recipe
 
 
 def _built(recipe: dict[str, Any]) -> Kernel:
     with torch.inference_mode(False), torch.random.fork_rng([]):
         kernel = _BY_NAME[recipe["kind"]](*map(_built, recipe["parts"]), **recipe["options"])
-        for name, _ in list(kernel.named_parameters(recurse=False)):
-            if name in recipe["bounded"]:  # the bounds themselves are in the state
-                kernel.register_constraint(name, constraints.Interval(0.0, 1.0))
-            elif kernel.constraint_for_parameter_name(name) is not None:
-                kernel.register_constraint(name, constraints.GreaterThan(0.0))
+        for name, kind in recipe["constraints"].items():
+            kernel.register_constraint(name, _CONSTRAINTS[kind]())
         return kernel.double()
