@@ -33,7 +33,7 @@ def with_features(signals: Signals) -> Signals:
         "change": torch.where(change > 0, change, 1.0),
     }
     if windows.dims == 1 and windows.count >= 24:
-        features |= _variation(signals, width) | _jump(signals, width) | _season(signals)
+        features |= _variation(signals, width) | _jump(signals, width) | _season(signals, width)
     return replace(signals, features=features)
 
 
@@ -172,7 +172,7 @@ def _jump(signals: Signals, width: float) -> dict[str, Tensor]:
     return {"jump.origin": origin, "jump.share": share}
 
 
-def _season(signals: Signals) -> dict[str, Tensor]:
+def _season(signals: Signals, width: float) -> dict[str, Tensor]:
     """The period of the sharpest spectral line, and how far that line stands above chance."""
     centres = signals.windows.centres[:, 0]
     count = min(len(centres), 8192)
@@ -185,6 +185,8 @@ def _season(signals: Signals) -> dict[str, Tensor]:
     sides = (side.median(-1).values for side in neighbours.chunk(2, -1))
     ratios = power / (torch.maximum(next(sides), next(sides)) + _TINY) / (4 * math.log(count))
     ratios[:, :12] = 0  # fewer than three cycles
+    if 0 < width < 1.5:  # little overlap: near Nyquist, a line is as likely the alias of a shorter period
+        ratios[:, round(4 * count / 2.7) :] = 0
     strength, peak = ratios.max(-1)
     frequency = peak.to(power.dtype)
     for divisor in (2, 3, 4):  # the line may be a harmonic

@@ -14,7 +14,7 @@ from .ingredients import Parameter
 from .optimise import Loss, differentiated
 from .realised import Realised, rows_at_once
 from .sensors import Sensors
-from .signals import NOISE_FLOOR, Signals
+from .signals import Signals
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -28,12 +28,10 @@ class Objective:
         change = signals.features["change"]
         self.parameters = [Parameter("level", 0.0, 2.0)]
         if signals.learns_noise:
-            # Values that were rounded for publication seldom carry more error than that.
-            rounding = signals.noise.mean((1, 2))
-            typical = torch.where(
-                rounding > 2 * NOISE_FLOOR, (rounding * 0.02 * change).sqrt(), 0.02 * change
-            )
-            self.parameters.append(Parameter("noise", typical.log(), 3.0, (-1.0, 0.0, 0.8)))
+            # Rolling means that were rounded for publication seldom carry more error than that.
+            rounded = (signals.noise.mean((1, 2)) > 1e-5 * change) & (signals.features["width"] >= 1.5)
+            typical = change * 0.02 * 0.1 ** rounded.double()
+            self.parameters.append(Parameter("noise", typical.log(), 3.0, (-1.0, 0.0, 0.9)))
         self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
         self.names = [p.name for p in self.parameters]
         self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)

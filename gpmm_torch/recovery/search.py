@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .candidates import Candidate, Catalogue, extends
 from .groups import largest, ranks
+from .ingredients import Ingredient
 from .modes import HOPELESS, Modes, best_modes
 from .objective import Objective
 from .optimise import curvature_root, minimise, root_of_inverse
@@ -16,9 +17,8 @@ from .sensors import Sensors
 from .signals import Signals
 from .spectral import proposals
 
-__all__ = ["Modes", "best_modes", "search"]
-
 _STEPS, _TOLERANCE = 80, 0.03
+_KERNEL = ("main", "detail")  # the parameters whose values mean little to another shape of kernel
 _UNINFORMED = 0.03  # the first guess at the posterior variance of a parameter that is new to a candidate
 
 
@@ -29,9 +29,7 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     scouts = searcher.scout(catalogue.bases[0])
     for base in catalogue.bases[1:]:
         stationary = not any("variation" in part.roles for part in base)
-        searcher.branch(
-            base, scouts.best(4), afresh=("main", "detail") + ("noise", "level") * (not stationary)
-        )
+        searcher.branch(base, scouts.best(4), afresh=_KERNEL if stationary else (*_KERNEL, "noise", "level"))
     searcher.extend(catalogue)
     return searcher.found if stretches is signals else _finish(searcher.found, signals, solver)
 
@@ -86,7 +84,7 @@ class _Searcher:
         carry[objective.columns(shared), old.columns(shared)] = 1
         root = carry.to(z.device) @ parents.root
         covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1))).to(z.device)
-        self.found.append(self._fit(objective, parents.signal, parents.hypothesis, z, covariance).distinct())
+        self._keep(self._fit(objective, parents.signal, parents.hypothesis, z, covariance))
 
     def extend(self, catalogue: Catalogue) -> None:
         """Try each extra on the best mode. The one that gains most is tried on the runners-up too; repeat."""
@@ -104,11 +102,30 @@ class _Searcher:
             if not rising.any():
                 break
             for index in winner[rising].unique().tolist():
-                for modes in runners:
-                    if extends(modes.objective.candidate, extra := catalogue.extras[index]):
-                        wanted = (rising & (winner == index))[modes.signal]
-                        modes = modes[wanted & (modes.evidence < before[modes.signal])]
-                        self.branch((*modes.objective.candidate, extra), modes)
+                self._spread(catalogue, catalogue.extras[index], rising & (winner == index), runners, before)
+
+    def _spread(
+        self, catalogue: Catalogue, extra: Ingredient, wanted: Tensor, runners: list[Modes], before: Tensor
+    ) -> None:
+        """Give other kernels an extra that has just won, so that they stay in the average."""
+        if extra.dominant:
+            for modes in best_modes(self.found, 1):
+                for base in catalogue.bases:
+                    if extends(base, extra):
+                        self.branch((*base, extra), modes[wanted[modes.signal]], afresh=(*_KERNEL, "noise"))
+            return
+        for modes in runners:
+            if extends(modes.objective.candidate, extra):
+                rows = wanted[modes.signal] & (modes.evidence < before[modes.signal])
+                self.branch((*modes.objective.candidate, extra), modes[rows])
+
+    def _keep(self, modes: Modes) -> None:
+        """Add to what was found. A candidate may be reached by several routes, but a mode must count once."""
+        for index, earlier in enumerate(self.found):
+            if earlier.objective.candidate == modes.objective.candidate:
+                self.found[index] = earlier.joined(modes).distinct()
+                return
+        self.found.append(modes.distinct())
 
     def _log_prior(self, candidate: Candidate) -> Tensor:
         parts = candidate if self.choosing else ()

@@ -50,6 +50,8 @@ class Ingredient(ABC):
     roles: ClassVar[frozenset[str]] = frozenset()
     #: Roles that must be filled already.
     needs: ClassVar[frozenset[str]] = frozenset()
+    #: Whether it explains so much that the kernel found without it says little.
+    dominant: ClassVar[bool] = False
     #: Whether `add` can take many rows at once.
     batched: ClassVar[bool] = True
 

@@ -44,6 +44,7 @@ class Season(Ingredient):
     period: float | None = None
     harmonics: int = 3
     roles = frozenset({"season", "fundamental"})
+    dominant = True
     label = "season"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
@@ -75,6 +76,7 @@ class HiddenSeason(Season):
 
     roles = frozenset({"season"})
     needs = frozenset({"amplitude"})
+    dominant = False
 
     def log_prior(self, signals: Signals) -> float:
         return -5.0
