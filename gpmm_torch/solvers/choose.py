@@ -22,7 +22,7 @@ def require_solver_name(name: str) -> None:
 
 
 def choose_solver(system: System, name: str = "auto", queries: int = 0) -> Solver:
-    """The solver named, or the cheapest of those that are exact for `system`, to predict at `queries` points."""
+    """The solver named, or the cheapest that is exact for `system`, with predictions at `queries` points."""
     require_solver_name(name)
     if name == "auto":
         able = (solver for solver in SOLVERS.values() if solver.obstacle(system) is None)

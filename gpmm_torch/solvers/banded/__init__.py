@@ -4,14 +4,19 @@ With the windows sorted, K_y is a band, where windows overlap or a decaying kern
 a tail of low rank from the Matérn terms, which are Markov. So the observations can be cut into cells
 that meet their neighbours only through a few shared observations and the Markov state.
 
-| module        | its job                                                        |
-|---------------|----------------------------------------------------------------|
-| `markov`      | Matérn terms as a state of a few numbers                       |
-| `reach`       | how far the rest of the kernel reaches                         |
-| `layout`      | sorting the windows and cutting them into cells                |
-| `cells`       | each cell's covariances                                        |
-| `elimination` | eliminating the cells, pair by pair, in log N batched steps    |
-| `solver`      | the likelihood, and what it costs                              |
-| `conditioned` | means and variances                                            |
-| `prior`       | draws from the prior, from which joint posterior draws follow  |
+| module        | its job                                                       |
+|---------------|---------------------------------------------------------------|
+| `markov`      | Matérn terms as a state of a few numbers                      |
+| `reach`       | how far the rest of the kernel reaches                        |
+| `layout`      | sorting the windows and cutting them into cells               |
+| `plan`        | the cheapest cells, and what they cost                        |
+| `routes`      | the covariances of a cell's observations                      |
+| `cells`       | each cell's block of the extended matrix                      |
+| `steps`       | the extended matrix, and one step of its elimination          |
+| `chain`       | all the steps, pair by pair; solves, and the gradient         |
+| `jitter`      | trying again where rounding left the matrix singular          |
+| `solver`      | the likelihood                                                |
+| `tiles`       | grouping query points by cell                                 |
+| `prior`       | draws from the prior                                          |
+| `conditioned` | means, variances and joint draws                              |
 """

@@ -14,11 +14,11 @@ from ...kernels.latent import Latent
 from ...kernels.terms import broadcast
 from ...snapshot import map_tensors
 from ..base import System
-from .elimination import Joint
 from .layout import Ordering, take
 from .markov import State
 from .plan import Plan, arrange
 from .routes import ROUTES, Functions, between, mixed
+from .steps import Joint
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -144,7 +144,7 @@ class Cells:
 
 
 class _Symmetric(torch.autograd.Function):
-    """The blocks from their parts below the diagonal, without the copy of the whole that autograd makes for each.
+    """The blocks from their parts below the diagonal, without autograd's copy of the whole for each.
 
     The parts are the slots with each other, and then, if there is a state: the slots with it at the cut
     before, it at the cut after with the slots, and it at the two cuts. A cell leaves out what the one

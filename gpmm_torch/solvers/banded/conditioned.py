@@ -22,11 +22,12 @@ from ...kernels.latent import Latent
 from ..base import Conditioned, Moments, System
 from ..cholesky import shared
 from .cells import Cells
-from .elimination import Chain, Pivot, condense, pass_interior, surroundings
+from .chain import Chain, surroundings
 from .jitter import with_jitter
 from .layout import take
 from .markov import ORDERS
 from .prior import observe_prior
+from .steps import Pivot, condense, pass_interior
 from .tiles import Tiles
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class BandedConditioned(Conditioned):
         return Moments(*(v.to(self.residual.dtype) for v in torch.broadcast_tensors(mean[..., 0], variance)))
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """Matheron's rule: a draw from the prior, moved by what its own observations miss of the real ones."""
+        """Matheron's rule: a draw from the prior, moved by how far its observations miss the real ones."""
         system, query = self._cells.system, Mixture.at(x, torch.float64)
         batch = torch.broadcast_shapes(system.batch_shape, self.residual.shape[:-1], x.shape[:-2])
 
@@ -89,7 +90,7 @@ class BandedConditioned(Conditioned):
         runs = cells.split(cells.plan.run_length(self.system, 1, kept=8 if self._grad_enabled else 3))
         *matrices, scales, jitters = zip(*_in_pieces(condensed, [(run,) for run in runs]), strict=True)
         lower, coupling, elements = (torch.cat(parts, -3) for parts in matrices)
-        chain = Chain(cells.joint, Pivot(lower, coupling, 0), elements)
+        chain = Chain.of(cells.joint, Pivot(lower, coupling), elements)
         return (chain, elements), torch.stack(jitters).amax(0), chain.failed(torch.cat(scales, -2))
 
     def _extended(self, rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch C m R"]:
@@ -118,7 +119,7 @@ class BandedConditioned(Conditioned):
 
     @contextlib.contextmanager
     def _as_when_made(self) -> Iterator[None]:
-        """What is kept for later calls must have gradients if the factor has, whatever the first call wants."""
+        """What is kept for later calls has gradients if the factor has, whatever the first call wants."""
         with torch.inference_mode(self._elements.is_inference()), torch.set_grad_enabled(self._grad_enabled):
             yield
 
@@ -133,7 +134,7 @@ class BandedConditioned(Conditioned):
     def _predict(
         self, latent: Latent, query: Mixture, solution: Tensor, span: int, with_variance: bool
     ) -> tuple[Float[Tensor, "*batch P R"], Float[Tensor, "*batch P 1"]]:
-        """For mixtures that each `span` so many cells: K_*y times the `solution`, and the variance explained."""
+        """For mixtures within `span` cells each: K_*y times the `solution`, and the variance explained."""
         cells, plan, homes = self._cells, self._cells.plan, self._homes(query)
         tiles = Tiles.of(homes.amin(-1).clamp_max(plan.layout.cells - span), plan.layout.cells)
         points = query.windows.points[..., 0] - cells.ordering.origin

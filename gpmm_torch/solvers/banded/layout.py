@@ -125,7 +125,7 @@ class Layout:
         return ordering.order[..., nearest], ranks == nearest
 
     def cuts(self, ordering: Ordering, margin: float) -> Float[Tensor, "*batch C 2"]:
-        """The cut before each cell and the cut after it, `margin` past the end of all before the separator."""
+        """The cut before each cell and after it: `margin` past the end of all before the separator."""
         ranks = torch.arange(self.cells + 1, device=ordering.order.device) * self.stride - self.separator
         marks = ordering.marks[..., ranks.clamp(0, self.count)]
         return torch.where(ranks > 0, marks + margin, marks).unfold(-1, 2, 1)

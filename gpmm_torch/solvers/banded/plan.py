@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from ...devices import require_memory
 from ...kernels.assembly import has_stencil
@@ -21,14 +21,15 @@ from .layout import Extents, Layout, Ordering
 from .markov import state_size
 from .reach import reach
 
-#: Rough seconds on one core, with the backward pass, on the scale of `assembly.ENTRY_COST`.
+# Rough seconds on one core with the backward pass, on the dense solvers' scale: for a call, a term of
+# the kernel, a level of joints and a cell; for a kernel value, an entry of a block and a multiplication.
 _CALL, _TERM, _LEVEL, _CELL = 3e-4, 5e-4, 3e-4, 2e-6
 _VALUE, _ENTRY, _FLOP = 6e-9, 2.2e-8, 6.5e-11
 
 
 class Plan(NamedTuple):
     layout: Layout
-    route: Literal["lattice", "sites", "pairs"]
+    route: str
     locations: int  # the most that the route visits in a cell
     unknowns: int  # in a cell: its slots, and the state at both cuts
     values: int  # roughly the largest array that assembles a cell
@@ -38,8 +39,9 @@ class Plan(NamedTuple):
         """How many cells to work on at a time. Refuses if those, and `kept` copies of all, will not fit."""
         layout, device, batch = self.layout, system.windows.device, system.batch_shape.numel()
         entries = batch * self.unknowns * (self.unknowns + columns)
-        budget = 2**20 if device.type == "cpu" else 2**25
-        length = max(1, budget // max(entries, batch * self.values // 2))
+        budget = 2**19 if device.type == "cpu" else 2**25
+        # However large a cell, runs must be long enough that what is left of them all is small too.
+        length = max(1, budget // max(entries, batch * self.values // 2), math.isqrt(layout.cells // 3))
         require_memory(
             8 * entries * (12 * min(length, layout.cells) + (kept + 4 / length) * layout.cells),
             device,
@@ -58,11 +60,11 @@ class Arrangement(NamedTuple):
 def arrange(system: System, for_queries: bool = False) -> Arrangement:
     """A query may lie right at a cut, and must not reach past the separator on either side of it."""
     windows, distance = system.windows, reach(system.latent) * (1 + for_queries)
-    is_warp = windows.unwarped is not None and distance == 0
-    source = windows.unwarped if is_warp and windows.unwarped is not None else windows
+    source = windows if windows.unwarped is None or distance > 0 else windows.unwarped
+    is_warp = source is not windows
     # Windows that merely touch must count as overlapping where the location that they share has
     # white noise, or where a gradient would otherwise take one side of a Matérn-1/2's kink.
-    distance += 2 * source.resolution + 1e-300
+    distance += max(2 * source.resolution, 1e-300)
     if distance < 1e300:  # rounded up, so that a fit meets few different values
         distance = 2 ** (math.ceil(16 * math.log2(distance)) / 16)
     ordering = Ordering.of(source)
@@ -118,7 +120,7 @@ class _Needs(NamedTuple):
     def _plan(
         self,
         layout: Layout,
-        route: Literal["lattice", "sites", "pairs"],
+        route: str,
         locations: int,
         largest: int,
         values: float,
@@ -131,7 +133,7 @@ class _Needs(NamedTuple):
         return Plan(layout, route, locations, unknowns, largest, layout.cells * cell + overhead / self.batch)
 
     def _site_extents(self, ordering: Ordering, windows: Windows) -> Extents | None:
-        """The extents, counted in distinct locations. Finding those sorts them all, so only where it may pay."""
+        """The extents, counted in distinct locations. Finding those is a long sort, so only if it may pay."""
         lattice = windows.lattice
         if self.step is None and self.lags is not None:
             return None

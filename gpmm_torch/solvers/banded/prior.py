@@ -15,10 +15,11 @@ from ...kernels.terms import Term
 from ...windows import unexamined
 from ..base import System
 from .cells import Cells
-from .elimination import Chain, condense
+from .chain import Chain
 from .jitter import with_jitter
 from .layout import take
 from .markov import ORDERS, State
+from .steps import condense
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -125,11 +126,11 @@ def _by_factor(latent: Latent, x: Tensor, normals: _Normals) -> Tensor:
 
     def factorise(least_noise: Tensor) -> tuple[tuple[Tensor, Chain], Tensor, Tensor]:
         matrix, scale, jitter = cells.blocks(least_noise)
-        chain = Chain(cells.joint, *condense(matrix, cells.joint.port))
+        chain = Chain.of(cells.joint, *condense(matrix, cells.joint.port))
         return (matrix, chain), jitter, chain.failed(scale)
 
     (matrix, chain), _ = with_jitter(system, factorise)
-    whites = [normals(*pivot.lower.shape[-3:-1]) for pivot in (chain.interiors, *chain.levels)]
+    whites = [normals(*pivot.lower.shape[-3:-1]) for pivot in chain.steps]
     port = cells.joint.port
     shares = matrix @ chain.substitute(
         whites, x.new_zeros(*normals.shape[:-1], 1, 2 * port, normals.shape[-1])

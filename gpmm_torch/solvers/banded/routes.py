@@ -97,7 +97,8 @@ class ByPairs(Route):
 
     def lower(self, latent: Latent) -> Tensor:
         layout = self.layout
-        runs = chunks(layout.stride, self.cells.plan.values // layout.stride)
+        cells = self.cells.system.batch_shape.numel() * self.points.shape[-3]
+        runs = chunks(layout.stride, cells * self.cells.plan.values // layout.stride)
         runs = [slice(run.start, run.stop + layout.separator) for run in runs]
         if len(runs) == 1:
             band = self._band(latent, runs[0])

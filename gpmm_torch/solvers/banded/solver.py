@@ -1,4 +1,4 @@
-"""The likelihood in linear time, and in memory that does not grow with more than the data."""
+"""The likelihood and its gradient in linear time, holding no more than one run of cells at once."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ...devices import recomputed
+from ...kernels.assembly import ENTRY_COST
 from ..base import Conditioned, Likelihood, Solver, System
 from ..cholesky import LOG_2PI, shared
 from .cells import Cells
+from .chain import Reduce
 from .conditioned import BandedConditioned
-from .elimination import Reduce
 from .jitter import with_jitter
 from .plan import arrange
 from .reach import decays, has_reach
@@ -21,7 +22,7 @@ from .reach import decays, has_reach
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_TOO_FEW_TO_ASK = 256
+_TOO_FEW_TO_ASK = 256  # observations
 
 
 class BandedSolver(Solver):
@@ -39,14 +40,19 @@ class BandedSolver(Solver):
             return math.inf  # there is too little to gain to read a lengthscale back from a GPU
         return arrange(system).plan.cost
 
+    def query_cost(self, system: System) -> float:
+        """A point meets a few dozen observations, however many there are."""
+        return 2e-6 + 10 * ENTRY_COST * system.windows.size * max(1, len(system.latent.terms))
+
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
         cells, jitter = Cells.of(system), residual
 
         def of_columns(columns: Tensor) -> Tensor:
+            """The log densities of the signals that share each factor, as one row."""
             nonlocal jitter
-            rhs = cells.deal(columns)
+            rhs = cells.deal(columns.reshape(*system.batch_shape, *columns.shape[-2:]))
             value, jitter = with_jitter(system, lambda least_noise: _log_density(cells, rhs, least_noise))
-            return (value + 0 * jitter.unsqueeze(-1)).unsqueeze(-2)
+            return (value + 0 * jitter.unsqueeze(-1)).view(*columns.shape[:-2], 1, -1)
 
         batch = torch.broadcast_shapes(system.batch_shape, residual.shape[:-1])
         value = shared(of_columns, system.batch_shape, residual.double().expand(*batch, -1).unsqueeze(-1))
@@ -64,7 +70,6 @@ def _log_density(
 ) -> tuple[Float[Tensor, "*batch R"], Tensor, Tensor]:
     """Reduce each run of cells that fits the cache to one element, and then those elements."""
     joint = cells.joint
-    rhs = rhs.reshape(*least_noise.shape, *rhs.shape[-3:])
 
     def reduce(run: Cells, rhs: Tensor) -> tuple[Tensor, ...]:
         matrix, scale, jitter = run.blocks(least_noise)

@@ -57,6 +57,7 @@ KERNELS = {
     "band and tail": lambda: wave(scaled(gk.RBFKernel(), 0.6), 2.0) + matern(1.5, 90.0),
     "compact": lambda: scaled(gk.PiecewisePolynomialKernel(), 5.0) + matern(2.5, 0.2),
     "quasi-periodic": lambda: scaled(gk.PeriodicKernel()) * scaled(gk.RBFKernel(), 0.8),
+    "spectral mixture": lambda: gk.SpectralMixtureKernel(2).double(),
     "not stationary": lambda: scaled(gk.RBFKernel(), 0.7) * scaled(gt.NeuralNetworkKernel(), 50.0),
 }
 

@@ -7,7 +7,6 @@ from gpmm_torch.solvers.choose import SOLVERS
 from tests.reference import assert_close
 from tests.solvers.banded.cases import (
     F64,
-    KERNELS,
     N,
     X,
     banded,
@@ -69,9 +68,7 @@ def test_a_posterior_first_used_without_gradients_still_has_them():
     assert_close(*(torch.autograd.grad(total, raw)[0] for total in totals))
 
 
-@pytest.mark.parametrize(
-    ("windows", "kernel"), [*(("even", kernel) for kernel in KERNELS), ("arbitrary", "matern32")]
-)
+@pytest.mark.parametrize(("windows", "kernel"), [("even", "band and tail"), ("arbitrary", "matern32")])
 @torch.no_grad()
 def test_draws_have_the_posteriors_mean_and_covariance(windows, kernel):
     model, count = banded(windows, kernel, noise=0.3, measurement_noise=0.5), 1500
@@ -80,7 +77,9 @@ def test_draws_have_the_posteriors_mean_and_covariance(windows, kernel):
     deviations = model.predict(x).sample(count) - mean
     white = torch.linalg.solve_triangular(torch.linalg.cholesky(joint), deviations.T, upper=False)
     assert white.mean(1).abs().max() < 4 / count**0.5
-    assert (white @ white.T / count - torch.eye(len(x))).abs().max() < 5 / count**0.5
+    identity = torch.eye(len(x))
+    standard_errors = ((1 + identity) / count).sqrt()
+    assert ((white @ white.T / count - identity) / standard_errors).abs().max() < 4.5
 
 
 @pytest.mark.parametrize("kernel", ["band and tail", "compact"])

@@ -63,7 +63,7 @@ def test_every_route_takes_weights_and_noise_that_differ_between_observations(
 
 @pytest.mark.parametrize("windows", ["even", "uneven", "arbitrary"])
 def test_working_in_pieces_changes_nothing(windows, short_runs):
-    assert_exact(banded(windows, "band and tail", torch.randn(2, N, dtype=F64)), x=X[:9])
+    assert_exact(banded(windows, "band and tail", torch.randn(2, N, dtype=F64), noise=0.1), x=X[:9])
 
 
 def test_pieces_stay_on_the_device(short_runs, device):
@@ -145,7 +145,7 @@ def test_a_lengthscale_may_grow_a_hundredfold(base):
 )
 def test_batches_broadcast(windows, signals, kernels):
     rbf = scaled(gk.RBFKernel(batch_shape=torch.Size(kernels)), 0.2 + torch.rand(*kernels, 1, 1))
-    assert_exact(banded(windows, rbf + matern(1.5, 20.0), torch.randn(*signals, N, dtype=F64)))
+    assert_exact(banded(windows, rbf + matern(1.5, 20.0), torch.randn(*signals, N, dtype=F64), noise=0.1))
 
 
 def test_each_signal_may_have_its_own_windows_weights_and_points(device):
