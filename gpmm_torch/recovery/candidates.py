@@ -70,6 +70,8 @@ def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scal
         )
     if kernel != "auto":
         return Catalogue(((_NAMED[kernel], *given),))
+    if not signals.y.any():  # a constant favours no kernel over another
+        return Catalogue(((Main("matern32"),),))
     return _automatic(given, signals)
 
 

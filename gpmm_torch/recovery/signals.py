@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..errors import ShapeError
+from ..errors import InputError, ShapeError
 from ..noise import checked_variance, variance_module
 from ..structure import find_lattice
 from ..weights import LEARNT, default_weights, fixed_weights, weights_module
@@ -124,7 +124,7 @@ def standardise(
     order = centres[:, 0].argsort(stable=True)
     origin, unit = centres.amin(0), _typical_gap(windows)
     known = _known_weights(weights, windows)
-    gain = 1.0 if known is None else float(known.abs().sum(-1).mean()) or 1.0
+    gain = 1.0 if known is None else float(known.abs().sum(-1).mean())
     totals = torch.ones_like(y[0, 0]) if known is None else known.sum(-1).expand(windows.count) / gain
 
     observed = ~y.isnan()
@@ -181,6 +181,8 @@ def _known_weights(weights: Any, windows: Windows) -> Float[Tensor, "#N M"] | No
             return None
         weights = "mean"
     values = torch.atleast_2d(fixed_weights(weights, windows)).detach().to(windows.device, torch.float64)
+    if not values.any():
+        raise InputError("The weights are all zero, so the observations say nothing of the signal.")
     if values.dim() > 2:
         raise ShapeError(f"weights has shape {tuple(values.shape)}. Give (M,) or (N, M).")
     return values[:1] if (values == values[:1]).all() else values
