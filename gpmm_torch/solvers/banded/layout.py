@@ -63,7 +63,7 @@ class Ordering(NamedTuple):
     order: Int[Tensor, "*batch N"]
     marks: Float[Tensor, "*batch N+1"]  # the first start, and then the ends of `extents`
     extents: Extents
-    step: float | None  # of a lattice that holds every location
+    step: float | None  # of a lattice that holds every location, counted from its signal's first
 
     @classmethod
     def of(cls, windows: Windows) -> Ordering:
@@ -82,9 +82,9 @@ class Ordering(NamedTuple):
         starts, order = (bases.amin(-1) + offsets.min()).nan_to_num(math.inf).sort(stable=True)
         ends = (bases.amax(-1) + offsets.max()).nan_to_num(-math.inf).gather(-1, order).cummax(-1).values
         lattice = None
-        if not windows.batch_shape and not windows.requires_grad:
-            locations = torch.cat([bases.flatten() + offsets.min(), bases.min() + offsets])
-            lattice = find_lattice(locations, windows.rounding)
+        if not windows.requires_grad and windows.rounding > 0:  # unexamined windows have none
+            firsts = bases - bases.amin((-2, -1), keepdim=True)
+            lattice = find_lattice(torch.cat([firsts.flatten(), offsets - offsets.min()]), windows.rounding)
         marks = torch.cat([starts[..., :1], ends], -1)
         return cls(origin, order, marks, Extents(starts, ends), None if lattice is None else lattice.step)
 

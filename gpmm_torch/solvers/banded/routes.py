@@ -64,7 +64,9 @@ class OnLattice(_OnGrid):
         super().__init__(cells)
         assert cells.ordering.step is not None
         self.step = cells.ordering.step
-        self.grid = self.step * self._spread((self._points() / self.step).round())
+        first = cells.ordering.marks[..., :1, None]
+        ranks = ((self._points() - first.unsqueeze(-1)) / self.step).round()
+        self.grid = first + self.step * self._spread(ranks)
 
     def lower(self, latent: Latent) -> Tensor:
         steps = torch.arange(self.grid.shape[-1], dtype=torch.float64, device=self.grid.device)

@@ -22,7 +22,8 @@ from .reach import decays, has_reach
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_TOO_FEW_TO_ASK = 256  # observations
+#: Below this many observations (on the CPU, measurements) a band cannot gain what asking its width costs.
+_TOO_FEW_TO_ASK = 1024
 
 
 class BandedSolver(Solver):
@@ -36,8 +37,10 @@ class BandedSolver(Solver):
         return None
 
     def cost(self, system: System) -> float:
-        if has_reach(system.latent) and system.windows.count < _TOO_FEW_TO_ASK:
-            return math.inf  # there is too little to gain to read a lengthscale back from a GPU
+        windows = system.windows
+        work = windows.count * (windows.size if windows.device.type == "cpu" else 1)
+        if has_reach(system.latent) and work < _TOO_FEW_TO_ASK:
+            return math.inf
         return arrange(system).plan.cost
 
     def query_cost(self, system: System) -> float:

@@ -154,6 +154,12 @@ def test_each_signal_may_have_its_own_windows_weights_and_points(device):
     assert_exact(model, device, x=scattered(2, 30, 1))
 
 
+def test_each_signal_may_have_its_own_lattice(force_route):
+    force_route("lattice")
+    anchors = torch.stack([torch.randperm(2 * N)[:N], torch.arange(N)]) / 2 + 9 * torch.rand(2, 1, dtype=F64)
+    assert_exact(banded(gt.Windows.sliding(anchors, M, 0.5), "band and tail", torch.randn(2, N, dtype=F64)))
+
+
 @pytest.mark.parametrize("windows", ["even", "arbitrary"])
 def test_a_missing_observation_is_as_if_dropped(windows, device):
     windows, y = WINDOWS[windows](), torch.randn(2, N, dtype=F64)
