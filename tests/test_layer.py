@@ -20,6 +20,7 @@ CENTRES = torch.arange(N, dtype=torch.float64)
 LOCATIONS = CENTRES[:, None] + torch.tensor([-0.7, 0.0, 0.7], dtype=torch.float64)
 AT = torch.tensor([0.2, 2.55, 6.1], dtype=torch.float64)
 WEIGHTS = torch.tensor([0.2, 0.5, 0.3], dtype=torch.float64)
+ON_A_LINE = [name for name in SOLVERS if name != "separable"]
 KERNELS = {"matern": lambda: scaled(MaternKernel(1.5)), "rbf": lambda: scaled(RBFKernel(), 0.6)}
 
 
@@ -61,7 +62,7 @@ def gradients(module, y):
     return torch.cat([p.grad.double().flatten() for p in module.parameters()])
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ON_A_LINE)
 def test_the_prediction_and_likelihood_follow_the_equations(solver, device):
     kernel, y = KERNELS["matern"](), signals()
     mean, joint, likelihood = equations(kernel, LOCATIONS, WEIGHTS, 0.1, y)
@@ -86,7 +87,7 @@ def test_a_gap_is_an_observation_left_out_and_gets_no_gradient():
     assert gradient[0, 3] == 0 and gradient.isfinite().all()
 
 
-@pytest.mark.parametrize("solver", ["auto", *SOLVERS])
+@pytest.mark.parametrize("solver", ["auto", *ON_A_LINE])
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_gradients_reach_everything_given_at_call_time(solver, kernel):
     layer = gt.RecoveryLayer(LOCATIONS, kernel=KERNELS[kernel](), solver=solver)
@@ -100,7 +101,7 @@ def test_gradients_reach_everything_given_at_call_time(solver, kernel):
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ON_A_LINE)
 def test_gradients_reach_every_parameter(solver):
     locations = LOCATIONS if solver == "toeplitz" else nn.Parameter(LOCATIONS.clone())
     mean = gpytorch.means.ConstantMean()
@@ -118,6 +119,22 @@ def test_gradients_reach_every_parameter(solver):
     assert len(parameters) == 7 + (solver != "toeplitz")
     assert torch.autograd.gradcheck(lambda *_: outputs(layer, y), parameters, fast_mode=True)
     assert all(g.abs().max() > 0 for g in torch.autograd.grad(outputs(layer, y).sum(), parameters))
+
+
+def test_gradients_pass_through_the_separable_solver():
+    def grid(steps):
+        return torch.cartesian_prod(*[torch.tensor(steps, dtype=torch.float64)] * 2)
+
+    windows = gt.Windows(grid([0, 1, 2, 3])[:, None] + grid([-0.5, 0.5]), dims=2)
+    weights, y = torch.outer(WEIGHTS[:2], WEIGHTS[1:]).flatten(), torch.randn(2, 16, dtype=torch.float64)
+    at, kernel = nn.Parameter(grid([0.3, 1.8])), KERNELS["rbf"]()
+    layer, dense = (gt.RecoveryLayer(windows, at, kernel, weights, solver=s) for s in ("separable", "dense"))
+    assert_close(outputs(layer, y), outputs(dense, y))
+    inputs = [y.requires_grad_(), *layer.parameters()]
+    assert torch.autograd.gradcheck(lambda *_: outputs(layer, y), inputs, fast_mode=True)
+    # A change of one weight breaks their separability, so this gradient needs another route.
+    automatic, weights = gt.RecoveryLayer(windows, at, kernel), weights.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda w: outputs(automatic, y, weights=w), [weights], fast_mode=True)
 
 
 def test_the_anchors_of_sliding_windows_get_gradients():

@@ -97,18 +97,23 @@ def _one_model(signals: _Signals, device: torch.device) -> Row:
 
 def _memory(few: int, many: int, count: int, device: torch.device) -> Row:
     """The peak of a fresh process, less the observations and the result, which must grow with B."""
-    working = []
-    for signals in (few, many):
+    peaks = {}
+    for signals in (1, few, many):
         peak = in_child(_kept_bytes, signals, count, str(device))
-        working.append((peak.cuda if device.type == "cuda" else peak.process) - peak.value)
-    case = f"working memory of recover with known weights and kernel, N={count}"
-    measured = f"{working[0] / 1e6:.0f} MB at B={few:,}, {working[1] / 1e6:.0f} MB at B={many:,}"
-    return Row(case, measured, "≤ 1.1×", working[1] <= 1.1 * working[0])
+        peaks[signals] = (peak.cuda if device.type == "cuda" else peak.process) - peak.value
+    case = f"peak memory of recover beside its data and result, known weights and kernel, N={count}"
+    measured = ", ".join(f"{peak / 1e6:.0f} MB at B={signals:,}" for signals, peak in peaks.items())
+    return Row(case, measured, f"flat: ≤ 1.1× from B={few:,}", peaks[many] <= 1.1 * peaks[few])
 
 
 def _kept_bytes(signals: int, count: int, device: str) -> int:
     windows, y = _blurred(signals, count)
     result = recover(windows, y, "mean", "matern32", "fixed", device, progress=False)
     sizes: dict[int, int] = {}
-    map_tensors(result._parts, lambda t: (sizes.update({t.data_ptr(): t.untyped_storage().nbytes()}), t)[1])
+
+    def counted(tensor: torch.Tensor) -> torch.Tensor:
+        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    map_tensors(result._parts, counted)
     return sum(sizes.values()) + y.nbytes * (device == "cpu")

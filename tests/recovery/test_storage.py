@@ -157,8 +157,8 @@ def test_a_foreign_file_is_refused(path, contents):
 def test_a_newer_file_says_to_upgrade(fitted, path, monkeypatch):
     fitted.save(path)
     with monkeypatch.context() as older:
-        older.delitem(RECORDS, "Component")
-        with pytest.raises(FileFormatError, match="Component from a newer release"):
+        older.delitem(RECORDS, "Main")
+        with pytest.raises(FileFormatError, match="Main from a newer release"):
             gt.load(path)
     rewritten(path, lambda header: header | {"version": "2"})
     with pytest.raises(FileFormatError, match=r"version 2.*Upgrade"):

@@ -18,7 +18,7 @@ from ...errors import GPMMWarning, InputError, NumericalError
 from ...files import PathLike
 from .checkpoint import Checkpoint
 from .inputs import Batch
-from .parts import Job, Part, fit_each
+from .parts import Job, Part, fit_each, without
 from .pooling import expected_weights, pooled_sensors
 from .result import BatchRecovery
 from .running import Here, Workers, run
@@ -68,7 +68,7 @@ def recover_batch(batch: Batch, share: str | None, execution: Execution) -> Batc
         done = [place for part in parts for place in part.places]
         bar.set_description("recovering", refresh=False)
         bar.reset(total - len(done))
-        outcomes = run(_without(jobs, done), fit_each, workers, execution.chunk_size)
+        outcomes = run(without(jobs, done), fit_each, workers, execution.chunk_size)
         with contextlib.closing(outcomes):
             for outcome in outcomes:
                 if checkpoint:
@@ -102,7 +102,7 @@ def _shared(
 
     jobs = list(batch.jobs)
     # A constant signal says nothing about a sensor or a kernel, and would drag the noise to zero.
-    telling = _without(jobs, list(batch.verdicts))
+    telling = without(jobs, batch.verdicts)
     if share is None or not telling:
         return jobs, [], None
     if share == "weights":
@@ -119,11 +119,6 @@ def _shared(
 
 def _with(job: Job, **settings: Any) -> Job:
     return replace(job, settings=replace(job.settings, **settings))
-
-
-def _without(jobs: list[Job], places: list[int]) -> list[Job]:
-    unwanted = torch.tensor(places, dtype=torch.long)
-    return [rest for job in jobs if len(rest := job[~torch.isin(job.places, unwanted)])] if places else jobs
 
 
 def _nothing_recovered(verdicts: dict[int, Verdict], batch: Batch) -> str:

@@ -19,7 +19,7 @@ from ..arguments import checked_noise, checked_settings
 from ..ensemble import Settings
 from ..kinds import Kind
 from ..storage.records import digest
-from .parts import Job
+from .parts import Job, without
 from .status import Verdict
 
 _CPU = torch.device("cpu")
@@ -76,11 +76,9 @@ def read_batch(windows: Any, y: Any, settings: Settings) -> Batch:
             ]
         )
     verdicts = {place: verdict for job in jobs for place, verdict in _screened(job)}
-    unusable = torch.zeros(len(names), dtype=torch.bool)
-    unusable[[place for place, verdict in verdicts.items() if not verdict.recovered]] = True
+    usable = without(jobs, (place for place, verdict in verdicts.items() if not verdict.recovered))
     common = jobs[0].windows if len({digest(job.windows) for job in jobs}) == 1 else None
-    usable = tuple(kept for job in jobs if len(kept := job[~unusable[job.places]]))
-    return Batch(names, replace(kind, name=None), common, usable, verdicts)
+    return Batch(names, kind.named(None), common, tuple(usable), verdicts)
 
 
 def _is_list(y: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -61,6 +62,13 @@ class Outcome:
 
     parts: tuple[Part, ...] = ()
     failures: dict[int, str] = field(default_factory=dict)
+
+
+def without(jobs: Iterable[Job], places: Iterable[int]) -> list[Job]:
+    """The jobs, short of the signals at `places`. One that loses none is not copied."""
+    unwanted = torch.tensor(list(places), dtype=torch.long)
+    pairs = ((job, ~torch.isin(job.places, unwanted)) for job in jobs)
+    return [job if kept.all() else job[kept] for job, kept in pairs if kept.any()]
 
 
 def fit_each(job: Job) -> Outcome:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Protocol
 
@@ -76,17 +76,15 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def run(
-    jobs: Iterable[Job], fit: Fit, workers: Workers, chunk_size: int | None
+    jobs: Sequence[Job], fit: Fit, workers: Workers, chunk_size: int | None
 ) -> Generator[Outcome, None, None]:
     """The outcome of every signal, once, as its chunk finishes.
 
     A chunk that raises is tried again in halves, until the signal at fault is alone. After running out
     of memory, the rest of its job keeps to the smaller size too.
     """
-    # Signals without gaps take a faster solver when they are by themselves.
-    alike = [part for job in jobs for part in _by_gaps(job)]
-    sizes = [chunk_size or workers.chunk_size(job) for job in alike]
-    waiting = deque((index, torch.arange(len(job))) for index, job in enumerate(alike))
+    sizes = [chunk_size or workers.chunk_size(job) for job in jobs]
+    waiting = deque((index, rows) for index, job in enumerate(jobs) for rows in _by_gaps(job))
     running: dict[Future[Outcome], tuple[int, torch.Tensor]] = {}
     try:
         while waiting or running:
@@ -95,7 +93,7 @@ def run(
                 if len(rows) > sizes[index]:
                     waiting.appendleft((index, rows[sizes[index] :]))
                 rows = rows[: sizes[index]]
-                running[workers.submit(fit, alike[index][rows])] = index, rows
+                running[workers.submit(fit, jobs[index][rows])] = index, rows
             for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
                 (index, rows), error = running.pop(future), workers.failure(future)
                 if error is None:
@@ -104,7 +102,7 @@ def run(
                     raise error
                 elif len(rows) == 1:
                     yield Outcome(
-                        failures={int(alike[index].places[rows]): f"{type(error).__name__}: {error}"}
+                        failures={int(jobs[index].places[rows]): f"{type(error).__name__}: {error}"}
                     )
                 else:
                     if is_out_of_memory(error):
@@ -115,6 +113,7 @@ def run(
             future.cancel()
 
 
-def _by_gaps(job: Job) -> list[Job]:
+def _by_gaps(job: Job) -> list[torch.Tensor]:
+    """Signals without gaps take a faster solver when they are by themselves."""
     gaps = job.y.isnan().any(-1)
-    return [job[~gaps], job[gaps]] if gaps.any() and not gaps.all() else [job] if len(job) else []
+    return [kind.nonzero()[:, 0] for kind in (~gaps, gaps) if kind.any()]
