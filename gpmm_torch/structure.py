@@ -27,6 +27,23 @@ class Sites(NamedTuple):
     index: Int[Tensor, "..."]  # type: ignore[assignment]
 
 
+class Lags(NamedTuple):
+    """The distinct differences between a window's offsets, and which of them each pair has."""
+
+    points: Float[Tensor, "Q D"]
+    pairs: (
+        Int[Tensor, "M M"] | None
+    )  # None for a long, evenly spaced window, whose lags are 1-M, ..., M-1 steps
+
+
+def find_lags(offsets: Float[Tensor, "M D"], rounding: float) -> Lags:
+    size = len(offsets)
+    lattice = find_lattice(offsets[:, 0], rounding) if size > 64 and offsets.shape[1] == 1 else None
+    if lattice is not None and lattice.even:
+        return Lags(lattice.step * torch.arange(1 - size, size, dtype=offsets.dtype).unsqueeze(-1), None)
+    return Lags(*find_sites(offsets.unsqueeze(-2) - offsets, rounding))
+
+
 def shared_offsets(points: Float[Tensor, "*batch N M D"], rounding: float) -> Float[Tensor, "M D"] | None:
     """The offsets from each window's first location, if they are the same in every window."""
     relative = (points - points[..., :1, :]).flatten(0, -3)

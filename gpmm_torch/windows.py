@@ -13,7 +13,7 @@ from torch import Tensor
 from .devices import require_memory
 from .errors import InputError, ShapeError
 from .inputs import Clock
-from .structure import Lattice, Sites, find_lattice, find_sites, shared_offsets
+from .structure import Lags, Lattice, Sites, find_lags, find_lattice, find_sites, shared_offsets
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -225,11 +225,11 @@ class Windows:
         return self.centres if self.align is None else self.anchors
 
     @property
-    def lags(self) -> Sites | None:
-        """The distinct differences between shared offsets, indexed by the (M, M) pair."""
+    def lags(self) -> Lags | None:
+        """The distinct differences between shared offsets."""
         if (offsets := self.offsets) is None:
             return None
-        return self.once("lags", lambda: find_sites((offsets[:, None] - offsets).cpu(), self.rounding))
+        return self.once("lags", lambda: find_lags(offsets.cpu(), self.rounding))
 
     @property
     def lattice(self) -> Lattice | None:

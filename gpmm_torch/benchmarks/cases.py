@@ -156,7 +156,10 @@ def lagging(data: Path) -> list[Problem]:
 
 def unblurred(data: Path) -> list[Problem]:
     signals = [*_heart_rates(data, 246, 3), *(draw(246, 5, seed, "matern32") for seed in range(4))]
-    return [blurred(signal, np.eye(7)[3], 0.05, 200 + seed) for seed, signal in enumerate(signals)]
+    return [
+        blurred(signal, np.eye(7)[3], (0.02, 0.05)[seed % 2], 200 + seed)
+        for seed, signal in enumerate(signals)
+    ]
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,7 @@ class Case:
     coverage: float
     against: str = "linear"
     needs_data: bool = True
+    volatile: bool = False  # whether the band must hold in the most volatile fifth too
 
 
 CASES = {
@@ -175,8 +179,8 @@ CASES = {
     "rbf": Case("RBF draws, blind", rbf_draws, 0.4, 0.9, needs_data=False),
     "nino": Case("Niño index, blind", nino, 0.08, 0.9),
     "taps": Case("heart rate, 9 to 21 taps, blind", many_taps, 2.0, 0.85, "known weights"),
-    "weekly": Case("Brent weekly means", lambda data: brent(data, "weekly"), 0.95, 0.9),
-    "monthly": Case("Brent monthly means", lambda data: brent(data, "monthly"), 0.95, 0.9),
+    "weekly": Case("Brent weekly means", lambda data: brent(data, "weekly"), 0.95, 0.9, volatile=True),
+    "monthly": Case("Brent monthly means", lambda data: brent(data, "monthly"), 0.95, 0.9, volatile=True),
     "counts": Case("counts, rounded 7-day means", counts, 0.3, 0.85, needs_data=False),
     "step": Case("a step, blind", step, 0.3, 0.85, needs_data=False),
     "lagging": Case("a lagging sensor, blind", lagging, 0.3, 0.85, needs_data=False),

@@ -67,11 +67,23 @@ def stencil_covariance(
     """
     lags = mixture.windows.lags
     assert lags is not None
-    products = (mixture.weights.mT * mixture.weights).flatten(-2)
-    totals = products.new_zeros(*products.shape[:-1], len(lags.points))
-    totals = totals.index_add(-1, lags.index.flatten(), products)
+    if lags.pairs is None:
+        half = correlate(mixture.weights[..., 0, :], mixture.weights[..., 0, :])
+        totals = torch.cat([half[..., 1:].flip(-1), half], -1)
+    else:
+        products = (mixture.weights.mT * mixture.weights).flatten(-2)
+        totals = products.new_zeros(*products.shape[:-1], len(lags.points))
+        totals = totals.index_add(-1, lags.pairs.flatten(), products)
     values = latent.at((gaps.unsqueeze(-3) + lags.points.unsqueeze(-2)).flatten(-3, -2))
     return (totals.unsqueeze(-2) @ values.unflatten(-1, (len(lags.points), -1))).squeeze(-2)
+
+
+def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
+    """Σ_m a_m b_(m+k) for k = 0, ..., N-1."""
+    count = a.shape[-1]
+    size = 2 ** (2 * count - 1).bit_length()
+    product = torch.fft.rfft(a.flip(-1), size) * torch.fft.rfft(b, size)
+    return torch.fft.irfft(product, size)[..., count - 1 : 2 * count - 1]
 
 
 def lattice_column(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch size"]:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,9 +51,8 @@ class Term:
 
 
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
-    """`torch.broadcast_shapes`, without its overhead where the shapes already agree."""
-    distinct = {tuple(shape) for shape in shapes if len(shape)}
-    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(next(iter(distinct), ()))
+    """`torch.broadcast_shapes`, which is slow to call and takes a second to import what it needs."""
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def _distance(lags: Tensor, power: int) -> Tensor:

@@ -21,6 +21,7 @@ from .ingredients import (
     Pace,
     Rhythm,
     Season,
+    ShotNoise,
     Step,
     Trend,
     Unresolved,
@@ -29,8 +30,6 @@ from .signals import Scaling, Signals
 
 Candidate = tuple[Ingredient, ...]
 
-#: Beyond this many observations, only kernels that the linear-time solver takes at any lengthscale.
-_DENSE_LIMIT = 1500
 _NAMED: dict[str, Ingredient] = {
     "rbf": Main("rbf"),
     "matern12": Main("matern12"),
@@ -84,19 +83,31 @@ def _automatic(given: tuple[Season, ...], signals: Signals) -> Catalogue:
         (Main("matern52"),),
         (Main("matern32"), Detail("matern12")),
     ]
-    if windows.count <= _DENSE_LIMIT:
+    # No linear-time solver takes an RBF kernel at every lengthscale, or the neural-network kernel at all.
+    measurements = windows.count * windows.size
+    evenly = windows.lattice is not None and (signals.weights is None or signals.weights.shape[-2] == 1)
+    if measurements <= 2500 or (evenly and windows.count <= 1500) or windows.dims > 1:
         bases.append((Main("rbf"),))
     if windows.dims > 1:
         return Catalogue(tuple(bases))
     if features["gap"][0] < 0.6 and features["width"][0] < 1.5:  # the windows hardly overlap
         bases = [(*base, Unresolved()) for base in bases] if signals.learns_noise else bases
         bases.append((Main("matern32"), Grain()))
-    if windows.count <= _DENSE_LIMIT:
+    if measurements <= 2500 or (
+        measurements <= 50_000 and (sites := windows.sites) and len(sites.points) <= 1500
+    ):
         bases.append((Step(),))
     # Counts are far from any stationary fit, so they are not left to be reached from one.
     counts: Candidate = (Main("matern52"), Grain(), Amplitude("height"))
-    bases.append(counts)
-    extras: list[Ingredient] = [Trend(), Rhythm(), Amplitude("height"), Amplitude("activity"), Pace()]
+    bases += [counts, (Main("matern32"), Amplitude("height"), ShotNoise())]
+    extras: list[Ingredient] = [
+        Trend(),
+        Rhythm(),
+        Amplitude("height"),
+        Amplitude("activity"),
+        Pace(),
+        ShotNoise(),
+    ]
     if given:
         period, first = given[0].period or 0.0, given[0].harmonics + 1
         if (last := min(first + 3, _harmonic_count(period, signals))) >= first:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ..devices import require_memory
 from ..errors import NumericalError
 from ..solvers.base import Moments
 from .averaging import Draws, averaged, best_only
@@ -131,6 +132,9 @@ def fit_ensemble(windows: Windows, y: Float[Tensor, "B S N"], settings: Settings
     A problem that no model gives a finite likelihood gets no draws. If all are such, that is an error.
     """
     with torch.inference_mode(False), torch.no_grad():
+        what = f"Recovering {windows.count:,} observations of {windows.size:,} measurements"
+        remedy = "Drop the measurements whose weights are negligible, or recover the signal in parts."
+        require_memory(300 * windows.count * windows.size, y.device, what, remedy)
         signals, scaling = standardise(windows, y, settings.weights, settings.noise)
         return fit_signals(with_features(signals), scaling, settings)
 

@@ -145,19 +145,27 @@ def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
     gains, costs, profiles = (torch.stack(each) for each in zip(*options, strict=True))
     best = (gains.argmax(0), torch.arange(len(power), device=power.device))
 
-    height = _smooth(signals.y, signals.mask, finest, 0 * one)
-    height = height - height.amin(-1, keepdim=True)
-    height = height / (height.amax(-1, keepdim=True) + _TINY)
-    by_height = [gain((height + offset) ** exponent) for offset in (0.003, 0.03, 0.3) for exponent in (1, 2)]
+    height, brightness = (
+        _from_lowest(_smooth(signals.y, signals.mask, reach, 0 * one)) for reach in (finest, 3)
+    )
+    by_height = [
+        gain((brightness + offset) ** exponent) for offset in (0.003, 0.03, 0.3) for exponent in (1, 2)
+    ]
     return {
         "activity": profiles[best],
         "activity.gain": gains[best],
         "activity.cost": costs[best],
+        "brightness": brightness,  # the height of the observations themselves, for their noise
         "height": height,
         "height.gain": torch.stack(by_height).amax(0) - 0.06,  # the best of several tries
         # A smoothed y times a constant explains much of y. The cost is that map's Jacobian.
         "height.cost": one[:, 0, 0] * 2 / (2 * finest + 1),
     }
+
+
+def _from_lowest(values: Tensor) -> Tensor:
+    values = values - values.amin(-1, keepdim=True)
+    return values / (values.amax(-1, keepdim=True) + _TINY)
 
 
 def _jump(signals: Signals, width: float) -> dict[str, Tensor]:

@@ -45,7 +45,7 @@ class Realised:
         residual = signals.y - level * weights.sum(-1)
         noise = signals.noise
         if signals.learns_noise:
-            noise = noise + (prior.noise_share * values["noise"].exp()).unsqueeze(-1)
+            noise = noise + prior.noise_share * values["noise"].exp().unsqueeze(-1)
         if prior.amplitude is not None:
             sizes = prior.amplitude(windows.points.flatten(-3, -2))
             weights = weights * (
@@ -121,4 +121,4 @@ def rows_at_once(candidate: Candidate, signals: Signals) -> int:
         return 1
     _, members, count = signals.y.shape
     budget = 2**20 if signals.y.device.type == "cpu" else 2**26
-    return max(1, budget // (count * (min(count, 512) + members)))
+    return max(1, budget // (count * (min(count, 512) + members + signals.windows.size**2 // 64)))

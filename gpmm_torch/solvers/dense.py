@@ -10,6 +10,7 @@ from torch import Tensor
 from ..devices import require_memory
 from ..kernels.assembly import ENTRY_COST, FLOP_COST, Mixture, covariance, covariance_cost, variances
 from ..kernels.latent import Latent
+from ..kernels.terms import broadcast
 from .base import Conditioned, Likelihood, Moments, Solver, System
 from .cholesky import LOG_2PI, factorise, log_determinant, shared, solve, whiten
 
@@ -61,7 +62,7 @@ def assemble(system: System) -> tuple[Float[Tensor, "*batch N N"], Float[Tensor,
 
 
 def _with_noise(matrix: Tensor, noise: Tensor) -> Tensor:
-    total = matrix.expand(torch.broadcast_shapes(matrix.shape, noise.unsqueeze(-1).shape)).clone()
+    total = matrix.expand(broadcast(matrix.shape, noise.unsqueeze(-1).shape)).clone()
     total.diagonal(dim1=-2, dim2=-1).add_(noise)
     return total
 

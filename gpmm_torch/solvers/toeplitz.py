@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column, toeplitz
+from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column, toeplitz
 from .base import Likelihood, System
 from .cholesky import LOG_2PI, factorise, log_determinant, solve
 from .dense import DenseSolver, require_matrices
@@ -72,14 +72,6 @@ class _LogDensity(torch.autograd.Function):
         by_column = grad * (correlate(alpha, alpha) - inverse_sums)
         by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
         return by_column.sum_to_size(ctx.shapes[0]), None, (-grad * alpha).sum_to_size(ctx.shapes[1])
-
-
-def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
-    """Σ_m a_m b_(m+k) for k = 0, ..., N-1."""
-    count = a.shape[-1]
-    size = 2 ** (2 * count - 1).bit_length()
-    product = torch.fft.rfft(a.flip(-1), size) * torch.fft.rfft(b, size)
-    return torch.fft.irfft(product, size)[..., count - 1 : 2 * count - 1]
 
 
 def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:

@@ -9,7 +9,7 @@ from .base import Ingredient, Parameter, Prior, Values
 from .cycles import HiddenSeason, Overtones, Rhythm, Season
 from .scales import Detail, Grain, Main, Trend, Unresolved
 from .step import Step
-from .variation import Amplitude, Pace
+from .variation import Amplitude, Pace, ShotNoise
 
 __all__ = [
     "Amplitude",
@@ -24,6 +24,7 @@ __all__ = [
     "Prior",
     "Rhythm",
     "Season",
+    "ShotNoise",
     "Step",
     "Trend",
     "Unresolved",

@@ -38,7 +38,7 @@ class Prior:
     warp: Callable[[Tensor], Tensor] | None = None  # (..., P, D) -> (R, S, P, D)
     axes: tuple[Tensor | float, float] | None = None  # g is read at origin + unit * x
     widening: Tensor | float = 1.0  # of the band, for an amplitude or warp that is only an estimate
-    noise_share: Tensor | float = 1.0  # of the learnt noise, that is left to η
+    noise_share: Tensor | float = 1.0  # (R, #S, #N): the variance of η over the learnt noise
     log_density: Tensor | float = 0.0  # of any further priors on the parameters
 
     def plus(self, *terms: Term) -> Prior:

@@ -131,7 +131,10 @@ class Unresolved(Ingredient):
         # Averaging M measurements leaves about 1 / (M tanh(gap / 2 length)) of this term's variance.
         size = _measurements(signals).unsqueeze(-1)
         variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
-        return replace(prior.plus(Term("matern12", variance, length.unsqueeze(-1))), noise_share=1 - share)
+        return replace(
+            prior.plus(Term("matern12", variance, length.unsqueeze(-1))),
+            noise_share=prior.noise_share * (1 - share).unsqueeze(-1),
+        )
 
 
 def _measurements(signals: Signals) -> Tensor:

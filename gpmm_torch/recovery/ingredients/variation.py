@@ -43,6 +43,26 @@ class Amplitude(Ingredient):
 
 
 @dataclass(frozen=True)
+class ShotNoise(Ingredient):
+    """Observation noise that grows with the observations, as it does when they are counted photons."""
+
+    roles = frozenset({"noise"})
+    label = "noise by height"
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        return [Parameter("shot.power", 1.0, 0.3), Parameter("shot.offset", -5.0, 2.5, (-1.0, 0.0, 1.0))]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        profile = (signals.features["brightness"] + values["shot.offset"].exp().unsqueeze(-1)) / 0.3
+        return replace(prior, noise_share=prior.noise_share * profile ** values["shot.power"].unsqueeze(-1))
+
+    def log_prior(self, signals: Signals) -> Tensor | float:
+        if not signals.learns_noise or "brightness" not in signals.features:
+            return -math.inf
+        return only_if(signals.features["height.gain"] > 0.02, -3.0)
+
+
+@dataclass(frozen=True)
 class Pace(Ingredient):
     """A clock that runs faster where the signal is active. For a random walk, this is changing volatility."""
 
