@@ -99,3 +99,9 @@ def test_a_folder_of_other_files_is_refused(tmp_path):
         recover(tmp_path)
     with pytest.raises(InputError, match="is a file"):
         recover(tmp_path / "notes.txt")
+
+
+def test_a_run_that_was_refused_leaves_the_folder_free(tmp_path):
+    with pytest.raises(InputError, match="unknown"):
+        recover(tmp_path, kernel=object())
+    assert recover(tmp_path).status == ("ok",) * 4

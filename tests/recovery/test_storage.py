@@ -1,3 +1,4 @@
+import json
 import pickle
 from pathlib import Path
 
@@ -177,3 +178,15 @@ def test_a_failed_save_leaves_the_old_file(fitted, path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fitted.save(path)
     assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", ["version-1-batch", "version-1-kernel"])
+def test_the_files_of_version_1_still_predict_what_they_did(name):
+    """If this fails, mend the reader. The files stand for those that users have kept."""
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    result = gt.load(FIXTURES / f"{name}.gpmm")
+    prediction = result.predict(pd.to_datetime(expected["x"]))
+    for key in ("mean", "stddev"):
+        gaps = (np.asarray(getattr(prediction, key)) - expected[key]) / expected["stddev"]
+        assert np.abs(gaps).max() < 1e-3
+    assert result.metadata == {"source": "synthetic"} and str(result.summary())

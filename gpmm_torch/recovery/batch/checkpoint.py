@@ -19,6 +19,12 @@ from .inputs import Batch
 from .parts import Job, Part
 
 _MANIFEST = "checkpoint.json"
+_SOURCES = {
+    "format": "another program",
+    "release": "another release of gpmm-torch",
+    "data": "other data",
+    "settings": "other settings",
+}
 
 
 class Checkpoint:
@@ -39,13 +45,12 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         manifest = self.folder / _MANIFEST
         check_writable(manifest)
-        if manifest.exists():
-            self._require_same(manifest)
-        elif any(not path.name.startswith(".") for path in self.folder.iterdir()):
+        if not manifest.exists() and any(not path.name.startswith(".") for path in self.folder.iterdir()):
             raise InputError(f"The folder {folder} has files in it, but no checkpoint. Give an empty one.")
-        else:
-            with atomic_write(manifest) as temporary:
-                temporary.write_text(json.dumps(self.identity, indent=2) + "\n")
+        # A run that finished nothing, as after a mistake in the arguments, has no claim on the folder.
+        self._require_same(manifest, list(self.identity) if any(self.folder.glob("*.gpmm")) else ["format"])
+        with atomic_write(manifest) as temporary:
+            temporary.write_text(json.dumps(self.identity, indent=2) + "\n")
 
     def parts(self) -> list[Part]:
         """The finished chunks. No signal is in two of them, even if two runs have shared the folder."""
@@ -80,21 +85,15 @@ class Checkpoint:
             raise InputError(f"{path} is from another run. Move it out of the checkpoint folder.")
         return record["value"]
 
-    def _require_same(self, manifest: Path) -> None:
+    def _require_same(self, manifest: Path, keys: list[str]) -> None:
         try:
-            found = dict(json.loads(manifest.read_text()))
+            found = dict(json.loads(manifest.read_text())) if manifest.exists() else self.identity
         except (TypeError, ValueError):
             found = {}
-        words = {
-            "format": "another program",
-            "release": "another release of gpmm-torch",
-            "data": "other data",
-            "settings": "other settings",
-        }
-        for key, source in words.items():
+        for key in keys:
             if found.get(key) != self.identity[key]:
                 raise InputError(
-                    f"The checkpoint in {self.folder} is from {source}. Give a new folder, or delete it."
+                    f"The checkpoint in {self.folder} is from {_SOURCES[key]}. Delete it, or give another."
                 )
 
 
@@ -105,4 +104,6 @@ def _settings(job: Job) -> dict[str, Any]:
         record = KernelRecord.of(kernel, job.windows.centres[0], 1.0)
         # In single precision, since its last digits may differ on another machine.
         values["kernel"] = dataclasses.replace(record, covariance=record.covariance.float()), priors
+    else:
+        values["kernel"] = str(kernel)  # the fit refuses all but its names
     return values

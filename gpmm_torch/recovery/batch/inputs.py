@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from ...errors import InputError, ShapeError
 from ...inputs import as_tensor
 from ...model import checked_observations
-from ...weights import LEARNT, default_weights, fixed_weights, weights_module
+from ...weights import default_weights, fixed_weights, weights_module
 from ...windows import Windows, as_windows
 from ..arguments import checked_noise, checked_settings
 from ..ensemble import Settings
@@ -68,12 +68,8 @@ def read_batch(windows: Any, y: Any, settings: Settings) -> Batch:
             strict=True,
         )
         jobs = _merged(
-            [
-                _job_of_one(
-                    names[place], place, own, y[place], replace(settings, weights=weights, noise=noise)
-                )
-                for place, (own, weights, noise) in enumerate(owns)
-            ]
+            _job_of_one(names[i], i, own, y[i], replace(settings, weights=weights, noise=noise))
+            for i, (own, weights, noise) in enumerate(owns)
         )
     verdicts = {place: verdict for job in jobs for place, verdict in _screened(job)}
     usable = without(jobs, (place for place, verdict in verdicts.items() if not verdict.recovered))
@@ -169,11 +165,11 @@ def _checked_rows(y: Any, windows: Windows, is_table: bool = False) -> Tensor:
 
 
 def _job(windows: Windows, places: Tensor, y: Tensor, given: Settings) -> Job:
-    """With the weights as "symmetric", "free" or a tensor, so that equal settings compare equal."""
+    """With the weights as a name or a tensor, so that equal settings compare equal."""
     settings = checked_settings(windows, given)
     weights = default_weights(windows) if settings.weights is None else settings.weights
-    if isinstance(weights, str) and weights in LEARNT:
-        weights_module(weights, windows)  # refuses windows whose weights cannot be learnt
+    if isinstance(weights, str):
+        weights_module(weights, windows)  # refuses an unknown name, and weights that cannot be learnt
     else:
         weights = fixed_weights(weights, windows).detach().to(_CPU, torch.float64)
     return Job(windows, places, y, replace(settings, weights=weights, noise=checked_noise(given.noise, y)))
@@ -191,7 +187,7 @@ def _job_of_one(name: Any, place: int, windows: Any, y: Any, settings: Settings)
         raise type(error)(f"Signal {name!r}: {error}") from None
 
 
-def _merged(jobs: list[Job]) -> list[Job]:
+def _merged(jobs: Iterable[Job]) -> list[Job]:
     groups: dict[str, list[Job]] = {}
     for job in jobs:
         noise = job.settings.noise
@@ -212,11 +208,9 @@ def _merged(jobs: list[Job]) -> list[Job]:
 def _screened(job: Job) -> Iterator[tuple[int, Verdict]]:
     y = job.y
     highest, lowest = (y.nan_to_num(-torch.inf).amax(-1), y.nan_to_num(torch.inf).amin(-1))
+    flat = highest == lowest
     findings = (
-        (
-            highest == lowest,
-            Verdict("constant", "Its observations are all equal, so they set no error bars."),
-        ),
+        (flat, Verdict("constant", "Its observations are all equal, so they set no error bars.")),
         (y.isnan().all(-1), Verdict("empty", "It has no observations.")),
         (y.isinf().any(-1), Verdict("failed", "It has an infinite value. Mark a missing one with NaN.")),
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ...weights import LEARNT
 from ..candidates import Catalogue, catalogue
 from ..features import with_features
 from ..modes import best_modes
@@ -30,7 +31,7 @@ _JURY = 24
 
 def pooled_sensors(jobs: list[Job], device: torch.device) -> Sensors | None:
     """The weights' posterior, as a prior for each signal to be recovered with. None if they are known."""
-    if not any(isinstance(job.settings.weights, str) for job in jobs):
+    if not any(isinstance(name := job.settings.weights, str) and name in LEARNT for job in jobs):
         return None
     if len({(str(job.settings.weights), job.windows.size, job.windows.dims) for job in jobs}) > 1:
         raise InputError(
