@@ -40,6 +40,11 @@ _whole = _bounded(int, -1, 2**32, "a whole number from 0 to 4294967295")
 _probability = _bounded(float, 0, 1, "between 0 and 1, such as 0.95")
 
 
+def stddev_or_learn(text: str) -> float | str:
+    convert = _bounded(float, -math.ulp(0), 1e150, "a number, 0 or more, or the word learn")
+    return text if text == "learn" else convert(text)
+
+
 def options_from(arguments: argparse.Namespace, kind: type[T]) -> T:
     """A dataclass of options, from the flags that share its fields' names."""
     names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """`gpmm recover`."""
 
 import argparse
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from gpmm_torch.cli.arguments import (
     add_run_options,
     options_from,
     positive_int,
+    stddev_or_learn,
 )
 from gpmm_torch.cli.console import say
 
@@ -94,6 +96,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     kernels = ("auto", "rbf", "matern12", "matern32", "matern52", "nn")
     add("--kernel", choices=kernels, metavar="NAME", help=f"{', '.join(kernels)} (default: auto)")
     add("--uncertainty", choices=("full", "fixed"), help="fixed is quicker, and takes the fit as certain")
+    add(
+        "--noise-stddev",
+        "--noise",
+        type=stddev_or_learn,
+        metavar="S",
+        help="the noise in each row, 0 if exact, or learn (the default, except for period totals)",
+    )
+    add("--counts", action="store_const", const=True, help="the values are counts, with Poisson noise")
     add("--season", metavar="SPAN", help="the length of a known cycle, such as 7d or year")
     group = parser.add_argument_group("many series")
     add, cluster = group.add_argument, group.add_mutually_exclusive_group().add_argument
@@ -127,6 +137,7 @@ def _check_usage(arguments: argparse.Namespace) -> None:
         return getattr(arguments, flag.replace("-", "_")) is not None
 
     clashes = [("window", "period"), ("weights-file", "period"), ("weights-file", "weights")]
+    clashes += combinations(("noise-stddev", "counts", "error"), 2)
     clashes += [("start", other) for other in ("window", "period", "weights-file", "align")]
     for first, second in clashes:
         if given(first) and given(second):

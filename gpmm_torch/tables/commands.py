@@ -11,11 +11,13 @@ from itertools import combinations
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from gpmm_torch.errors import FileFormatError, InputError
 from gpmm_torch.files import PathLike, atomic_write, check_writable, same_file
 from gpmm_torch.tables import limits
 from gpmm_torch.tables.axis import Axis
-from gpmm_torch.tables.fitting import FitOptions, evaluate, fit_table
+from gpmm_torch.tables.fitting import FitOptions, assumes_exact, evaluate, fit_table
 from gpmm_torch.tables.options import ReadOptions
 from gpmm_torch.tables.output import Curve, as_records, write_csv
 from gpmm_torch.tables.reader import load_table, load_times
@@ -73,6 +75,11 @@ def recover_file(
         raise InputError(
             "--checkpoint, --scheduler and --workers are for many series, and there is only one."
         )
+    if fitting.counts and (negative := np.argwhere(table.values.to_numpy() < 0)).size:
+        row, column = table.rows[negative[0, 0]], table.values.columns[negative[0, 1]]
+        raise table.source.error(
+            "a count cannot be negative. Correct it, or leave out --counts.", row, column
+        )
     sensor = sensor_for(table, sensing)
 
     from gpmm_torch.analysis.figures import check_figure_path, save_figure
@@ -84,6 +91,8 @@ def recover_file(
         check_figure_path(outputs.plot)
     report = Report(say, outputs.quiet)
     report.tell(f"{table}\n  window  {sensor}", read=table.to_dict(), window=str(sensor))
+    if assumes_exact(sensor, fitting):
+        report.tell("  noise   none but rounding; if the totals are noisy, give --noise-stddev learn")
     report.warn(*table.source.warnings)
     with report.catching_warnings():
         report.tell("Fitting ...")
@@ -121,7 +130,7 @@ def predict_file(
             raise FileFormatError(
                 f"{saved} describes its times in a way that this version does not know."
             ) from None
-        times, source = load_times(at, reading, prefer=axis and axis.name)
+        times, source = load_times(at, reading, prefer=axis.name if axis else None)
         axis = axis or Axis.of(times.index, times.grain, None)
         index = axis.conform(times.index, source.name)
         limits.OUTPUT_POINTS.check(len(index) * len(getattr(result, "names", [None])), "The output")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,8 @@ import pandas as pd
 
 from gpmm_torch.tables.axis import Axis
 from gpmm_torch.tables.output import Curve
-from gpmm_torch.tables.sensor import Sensor
+from gpmm_torch.tables.sensor import IntervalSensor, Sensor
+from gpmm_torch.tables.table import Table
 
 if TYPE_CHECKING:
     from gpmm_torch.prediction import Prediction
@@ -27,6 +28,8 @@ class FitOptions:
     uncertainty: str = "full"
     device: str = "auto"
     seed: int = 0
+    counts: bool = False
+    noise_stddev: float | str | None = None
     share: str | None = None
     checkpoint: Path | None = None
     scheduler: str | None = None
@@ -39,9 +42,11 @@ def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
     from gpmm_torch.recovery import recover
 
     table = sensor.table
+    if assumes_exact(sensor, options):
+        options = replace(options, noise_stddev=0.0)
     windows: Any = {name: sensor.windows(part) for name, part in sensor.parts.items()}
     weights: Any = {name: sensor.weights(windows[name]) for name in windows}
-    noise: Any = {name: "learn" if p.errors is None else p.errors**2 for name, p in sensor.parts.items()}
+    noise: Any = {name: _noise(part, options, several) for name, part in sensor.parts.items()}
     if table.series is not None:
         y: Any = {name: part.values.to_numpy()[:, 0] for name, part in sensor.parts.items()}
     else:
@@ -59,7 +64,7 @@ def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
             noise=noise,
             period=sensor.season and sensor.season.length(),
             share=options.share,
-            progress=False if options.quiet else None,
+            progress=not options.quiet,
             checkpoint=options.checkpoint,
             client=client,
         )
@@ -78,6 +83,21 @@ def evaluate(result: Any, axis: Axis, at: pd.Index | Mapping[str, pd.Index], lev
     if not isinstance(result, BatchRecovery):
         return [Curve(at, values)]
     return [Curve(at, values[:, i], str(name)) for i, name in enumerate(result.names)]
+
+
+def assumes_exact(sensor: Sensor, options: FitOptions) -> bool:
+    """Totals are nearly always tallies, which the output should add up to, and not noisy readings."""
+    unsaid = options.noise_stddev is None and not options.counts and sensor.table.errors is None
+    return unsaid and isinstance(sensor, IntervalSensor) and sensor.options.weights == "sum"
+
+
+def _noise(part: Table, options: FitOptions, several: bool) -> Any:
+    """The variance of each observation. A count of zero is no proof of a rate of zero, so it gets 1."""
+    if options.counts:
+        variances = part.values.clip(lower=1)
+        return variances if several and part.series is None else variances.to_numpy()[:, 0]
+    stddev = options.noise_stddev if part.errors is None else part.errors
+    return "learn" if stddev is None or isinstance(stddev, str) else stddev**2
 
 
 def _columns(result: Any, axis: Axis, at: pd.Index, level: float) -> np.ndarray:

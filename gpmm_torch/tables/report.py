@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator
@@ -27,6 +28,8 @@ class Report:
 
     def warn(self, *messages: object) -> None:
         for message in map(str, messages):
+            if re.match(r"Glyph \d+ .*missing from", message):  # matplotlib says it for every letter.
+                message = "the plot's font lacks some letters of the names. Set font.family in matplotlibrc."
             if message not in self.facts["warnings"]:
                 self.facts["warnings"].append(message)
                 self.say(f"gpmm: warning: {message}")

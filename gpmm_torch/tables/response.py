@@ -13,6 +13,8 @@ from gpmm_torch.tables.source import Source, listing
 from gpmm_torch.tables.spans import Span, as_numbers
 
 ALIGNMENTS = {"start": 0.0, "center": 0.5, "end": 1.0}
+# An instrument records its response over its whole range, and nearly all of that is stray counts.
+_LONG, _BACKGROUND = 500, 1e-3
 
 
 @dataclass(frozen=True)
@@ -91,9 +93,12 @@ def _lag_zero(weights: np.ndarray, lags: pd.Index | None) -> float:
 
 
 def _support(weights: np.ndarray, size: int | None, source: Source) -> tuple[int, int]:
-    """The stretch that is not zero, or the heaviest stretch of `size`."""
-    if size is None or size == len(weights):
-        used = np.flatnonzero(weights)
+    """The heaviest stretch of `size`, or else what is left without zeros and background."""
+    used = np.flatnonzero(weights)
+    if size is None and np.ptp(used) >= _LONG:
+        clear = np.flatnonzero(np.abs(weights) >= _BACKGROUND * np.abs(weights).max())
+        size = int(np.ptp(clear)) + 1
+    if size is None or np.ptp(used) < size <= len(weights):
         return used[0], used[-1] + 1
     if size > len(weights):
         raise source.error(f"it has {len(weights)} weights, but --window is {size}. Leave out --window.")
@@ -101,7 +106,8 @@ def _support(weights: np.ndarray, size: int | None, source: Source) -> tuple[int
     first = int(np.argmax(mass[size:] - mass[:-size]))
     lost = 1 - (mass[first + size] - mass[first]) / mass[-1]
     source.warn(
-        f"--window keeps {size} of its {len(weights)} weights, and leaves out {lost:.2%} of their sum."
+        f"{size} of its {len(weights)} weights are used, "
+        f"which leaves out {lost:.2%} of their sum. Choose how many with --window."
     )
     return first, first + size
 

@@ -23,9 +23,9 @@ def gpmm(tmp_path, monkeypatch, capsys):
     """Runs a command line in an empty folder. A fit takes one kernel, to be quick."""
     monkeypatch.chdir(tmp_path)
 
-    def run(line):
+    def run(line, quick=True):
         words = line.split()
-        if words[:1] == ["recover"]:
+        if quick and words[:1] == ["recover"]:
             words[1:1] = ["--kernel", "matern32", "--uncertainty", "fixed"]
         try:
             status = main(words)

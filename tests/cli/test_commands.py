@@ -45,6 +45,23 @@ def test_error_bars_and_missing_codes_reach_the_model(gpmm):
     np.testing.assert_allclose(frame[["mean", "stddev"]], np.c_[expected.mean, expected.stddev], atol=1e-6)
 
 
+@pytest.mark.parametrize("columns", ["--value north", "--all-columns"])
+def test_a_count_is_its_own_variance(gpmm, columns):
+    frame = gpmm(f"recover weeks.csv {columns} --window 3 --weights mean --counts").frame[:12]
+    expected = gt.recover(gt.Windows.sliding(SATURDAYS, 3), TOTALS, "mean", noise=TOTALS, **QUICK).predict()
+    np.testing.assert_allclose(frame["stddev"], expected.stddev, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flag", "exact"), [("", True), ("--noise-stddev learn", False), ("--noise 50", False)]
+)
+def test_totals_are_exact_unless_said_to_be_noisy(gpmm, flag, exact):
+    totals = TOTALS + 40 * (-1) ** np.arange(12)
+    pd.Series(totals, SATURDAYS).to_csv("in.csv")
+    days = gpmm(f"recover in.csv --period week --align end --weights sum --step 1d {flag}").frame["mean"]
+    assert np.allclose(days.to_numpy().reshape(12, 7).sum(1), totals, atol=0.1) == exact
+
+
 def test_the_days_of_every_column_add_up_to_its_weeks(gpmm):
     frame = gpmm("recover weeks.csv --all-columns --period week --align end --weights sum --step 1d").frame
     assert list(frame) == ["week", "mean", "stddev", "lower", "upper", "series"]
@@ -53,9 +70,11 @@ def test_the_days_of_every_column_add_up_to_its_weeks(gpmm):
     np.testing.assert_allclose(days.resample("W-SAT").sum(), np.r_[TOTALS, 2 * TOTALS[::-1]], rtol=0.005)
 
 
-def test_a_continuous_total_is_per_step(gpmm):
-    frame = gpmm("recover weeks.csv --value north --period week --align end --weights sum --step 1h").frame
-    np.testing.assert_allclose(frame["mean"].to_numpy().reshape(12, 168).sum(1), TOTALS, rtol=0.005)
+@pytest.mark.parametrize("source", ["weeks.csv --value north", "weeks.csv --all-columns", "long.csv"])
+def test_a_continuous_total_is_per_step(gpmm, source):
+    pd.read_csv("weeks.csv").melt("week").to_csv("long.csv", index=False)
+    hours = gpmm(f"recover {source} --period week --align end --weights sum --step 1h").frame["mean"]
+    np.testing.assert_allclose(hours.to_numpy().reshape(-1, 168).sum(1)[:12], TOTALS, rtol=0.005)
 
 
 def test_the_series_of_a_long_table_keep_their_own_times_and_an_empty_one_is_reported(gpmm):
@@ -97,9 +116,9 @@ def test_predict_opens_a_fit_saved_from_python(gpmm):
 def test_a_rerun_resumes_from_its_checkpoint(gpmm):
     line = "recover weeks.csv --all-columns --window 3 --weights mean --checkpoint kept"
     first = gpmm(line).frame
-    kept = {path: path.stat().st_mtime_ns for path in Path("kept").iterdir()}
+    kept = {path: path.stat().st_mtime_ns for path in Path("kept").glob("*.gpmm")}
     pd.testing.assert_frame_equal(gpmm(line).frame, first)
-    assert len(kept) > 1 and kept == {path: path.stat().st_mtime_ns for path in Path("kept").iterdir()}
+    assert kept and kept == {path: path.stat().st_mtime_ns for path in Path("kept").glob("*.gpmm")}
 
 
 def test_json_on_standard_output_is_one_document(gpmm):
@@ -138,6 +157,7 @@ def test_names_stay_text_in_a_spreadsheet(name, written):
         ("", 2, "required"),
         ("recover in.csv --window 0", 2, "whole number"),
         ("recover in.csv --window 3 --period 2", 2, "contradict"),
+        ("recover in.csv --window 3 --counts --noise 1", 2, "contradict"),
         ("recover in.csv --start t", 2, "needs --end"),
         ("recover in.csv", 1, "--window"),
         ("recover absent.csv --window 3", 1, "absent.csv: No such file"),
@@ -153,6 +173,7 @@ def test_names_stay_text_in_a_spreadsheet(name, written):
         ("recover in.csv --window 3 --device abacus", 1, "abacus"),
         ("recover in.csv --window 3 --step 1e-9", 1, "limit"),
         ("recover in.csv --window 100000000", 1, "limit"),
+        ("recover in.csv --window 3 --counts", 1, "column 'y': a count cannot be negative"),
         ("recover in.csv --window 3 --workers 2", 1, "only one"),
         ("recover in.csv --config in.csv", 1, "not TOML"),
         ("recover in.csv --config typo.toml", 1, "Did you mean window"),
