@@ -22,7 +22,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "image",
         help="deblur an image, or recover it on a finer grid",
-        description="Deblur an image, or recover it on a finer grid, with a standard deviation for each pixel.",
+        description="Deblur an image, or recover it on a finer grid, with error bars for each pixel.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -47,9 +47,12 @@ class Shape(NamedTuple):
         return torch.tensor([width, power, *[deviation] * ((self.size + 1) // 2)], dtype=torch.float64)
 
 
-def widths(size: int) -> Float[Tensor, "n"]:
-    """From a spike to the whole window, close enough for one to have its zeros in the right places."""
-    return torch.arange(0.55, size / 2 + 0.6, 0.15, dtype=torch.float64)
+def widths(size: int, flat: bool) -> Float[Tensor, "n"]:
+    """Up to the whole window, close enough for one to have its zeros in the right places.
+
+    A fit narrows a bell readily, but one that starts as a spike has no slope to widen it by.
+    """
+    return torch.arange(0.55 if flat else min(size / 3.5, 1.8), size / 2 + 0.6, 0.15, dtype=torch.float64)
 
 
 def spike(size: int) -> Float[Tensor, "size"]:

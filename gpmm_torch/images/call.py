@@ -12,10 +12,12 @@ from torch import Tensor
 from ..devices import require_memory, resolve_device
 from ..errors import InputError, ShapeError
 from ..inputs import as_tensor, require_finite
+from ..recovery.kinds import Kind
+from ..solvers.separable import weight_factors
 from .fitting import Task, fit_planes
 from .planes import ChannelAxis, Planes, checked_image
 from .posterior import Settings
-from .result import ImageRecovery, Kind
+from .result import ImageRecovery
 
 
 def recover_image(
@@ -27,7 +29,7 @@ def recover_image(
     noise: float | str = "learn",
     edges: bool = True,
     channel_axis: ChannelAxis = "auto",
-    tolerance: float = 1e-4,
+    tolerance: float = 1e-3,
     samples: int = 50,
     device: str | torch.device = "auto",
     seed: int = 0,
@@ -53,33 +55,33 @@ def recover_image(
     values, axis = checked_image(image, channel_axis)
     scale, known = _whole(scale, "scale"), _checked_weights(weights)
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
-        raise InputError(f"tolerance is {tolerance!r}, but must be between 0 and 1, such as 1e-4.")
+        raise InputError(f"tolerance is {tolerance!r}, but must be between 0 and 1, such as 1e-3.")
     settings = Settings(resolve_device(device), bool(edges), tolerance, _whole(samples, "samples"), seed)
     sizes = [size for index, size in enumerate(values.shape) if index - values.dim() != axis]
     shape = sizes[-2], sizes[-1]
     extent = _checked_window(window, shape, scale) if known is None else (known.shape[0], known.shape[1])
     if scale > 1 and not all(size % 2 for size in extent):
         raise ShapeError(
-            f"weights has shape {extent}, which would shift the finer grid by half a pixel. Give an odd number of "
-            "rows and columns, without the averaging that scale= adds."
+            f"weights has shape {extent}, which would shift the finer grid by half a pixel. Give an "
+            "odd number of rows and columns, without the averaging that scale= adds."
         )
-    require_image_memory(values.numel(), shape, scale, settings.device)
+    _require_memory(values.numel(), shape, scale, settings.device)
     variance = _checked_noise(noise)
-    planes = Planes.of(values, axis, variance)
+    gain = 1.0 if known is None else float(known.sum())
+    planes = Planes.of(values.double() / gain, axis, None if variance is None else variance / gain**2)
     varying = [(int(t), int(c)) for t, c in (planes.values.nan_to_num() != 0).flatten(2).any(-1).nonzero()]
     sensor, priors = fit_planes(
         [planes.values[index] for index in varying],
         [float(planes.least_noise[index]) for index in varying],
-        Task(extent, known, scale, variance is not None),
+        Task(extent, None if known is None else known / gain, scale, variance is not None),
         settings,
     )
-    kind = Kind(values.dtype, image.device if isinstance(image, Tensor) else None)
     return ImageRecovery(
-        planes, sensor, dict(zip(varying, priors, strict=True)), settings, kind, known is None
+        planes, sensor, dict(zip(varying, priors, strict=True)), settings, Kind.of(image), known
     )
 
 
-def require_image_memory(values: int, shape: tuple[int, int], scale: int, device: torch.device) -> None:
+def _require_memory(values: int, shape: tuple[int, int], scale: int, device: torch.device) -> None:
     """Refuse an image of `values` numbers, in planes of `shape`, that could not be recovered."""
     one_plane = (100 + 120 * scale**2) * math.prod(shape) + 40 * scale * sum(side**2 for side in shape)
     what, remedy = (
@@ -87,7 +89,7 @@ def require_image_memory(values: int, shape: tuple[int, int], scale: int, device
         "Crop the image, or split the stack.",
     )
     require_memory(one_plane, device, what, remedy)
-    on_cpu = values * (24 + 40 * scale**2) + one_plane * (device.type == "cpu")
+    on_cpu = values * (24 + 40 * scale**2) + 4e6 * scale**2 + one_plane * (device.type == "cpu")
     require_memory(on_cpu, torch.device("cpu"), what, remedy)
 
 
@@ -102,8 +104,8 @@ def _checked_window(window: Any, shape: tuple[int, int], scale: int) -> tuple[in
     rows, columns = (_whole(size, "window") for size in pair)
     if rows > scale * shape[0] or columns > scale * shape[1]:
         raise ShapeError(
-            f"A blur of {rows} × {columns} cannot be learnt from {shape[0]} × {shape[1]} pixels at scale {scale}. "
-            "Give a smaller window=(rows, columns), or the blur itself as weights=."
+            f"A blur of {rows} × {columns} cannot be learnt from {shape[0]} × {shape[1]} pixels at scale "
+            f"{scale}. Give a smaller window=(rows, columns), or the blur itself as weights=."
         )
     # An even window has its centre between two pixels, and would shift the finer grid.
     return (rows | 1, columns | 1) if scale > 1 else (rows, columns)
@@ -112,18 +114,21 @@ def _checked_window(window: Any, shape: tuple[int, int], scale: int) -> tuple[in
 def _checked_weights(weights: Any) -> Tensor | None:
     if weights is None:
         return None
-    values = as_tensor(weights, "weights").detach().cpu().double()
+    values = as_tensor(weights, "weights").detach().cpu()
     if values.dim() != 2 or values.numel() == 0:
         raise ShapeError(
-            f"weights has shape {tuple(values.shape)}, but must have rows and columns. For a blur w along each "
-            "axis, give numpy.outer(w, w)."
+            f"weights has shape {tuple(values.shape)}, but must have rows and columns. For a blur w "
+            "along each axis, give numpy.outer(w, w)."
         )
     require_finite(values, "weights", "Give every pixel of the window a finite weight, zero if it is unused.")
     if values.sum().abs() <= 1e-6 * values.abs().sum():
         raise InputError(
             "The weights sum to zero, so the image's level is unknown. A blur's weights sum to one."
         )
-    return values.contiguous().clone()
+    # Weights that are separable to the precision they came in should get the exact solver.
+    if values.dtype == torch.float32 and (factors := weight_factors(values)) is not None:
+        return torch.outer(factors[0].double(), factors[1].double())
+    return values.double().contiguous().clone()
 
 
 def _checked_noise(noise: Any) -> float | None:

@@ -44,11 +44,11 @@ def recover_image_file(files: ImageFiles, say: Callable[[object], None], **optio
     say(result.summary())
     floating = np.promote_types(source.values.dtype, np.float32)
     whole = source.values.dtype.kind in "iu" and not files.as_float
-    for path, values, dtype in (
+    for target, values, dtype in (
         (files.out, prediction.mean, source.values.dtype if whole else floating),
         (files.stddev_out, prediction.stddev, floating),
     ):
-        if path is not None and (note := write_image(path, Raster(values, source.has_channels), dtype)):
+        if target is not None and (note := write_image(target, Raster(values, source.has_channels), dtype)):
             warnings.warn(note, ApproximationWarning, stacklevel=2)
     if files.plot is not None:
         result.plot(files.plot)

@@ -28,12 +28,12 @@ _STRIP = 2**14  # pixels at a time on a CPU, so that their coefficients stay in 
 def with_edges(
     mean: Float[Tensor, "L1 L2"], errors: Float[Tensor, "F F"], condition: Callable[[Tensor, float], Tensor]
 ) -> Float[Tensor, "L1 L2"]:
-    """`errors` is the spectrum of the errors of `mean`. `condition(prior_mean, share)` is a posterior mean."""
+    """`errors` is the error spectrum of `mean`, and `condition(prior_mean, share)` a posterior mean."""
     basis, size = _cosine_basis(), len(errors)
     waves = torch.exp(1j * torch.outer(torch.arange(_BLOCK, dtype=torch.float64), midpoints(size)))
     responses = (basis.to(waves.dtype) @ waves).abs().square() / size
-    variances = (responses @ errors @ responses.T).view(-1, 1).to(mean.device)
-    blocks = torch.kron(basis, basis).to(mean.device)
+    variances = (responses @ errors @ responses.T).view(-1, 1).to(mean.device, torch.float32)
+    blocks = torch.kron(basis, basis).to(mean.device, torch.float32)  # enough for a correction
     for threshold, share in _ROUNDS:
         mean = condition(_shrunk(mean, blocks, threshold**2 * variances), share)
     return mean
@@ -47,7 +47,9 @@ def _cosine_basis() -> Float[Tensor, "B B"]:
 def _shrunk(image: Tensor, blocks: Float[Tensor, "B*B B*B"], limits: Float[Tensor, "B*B 1"]) -> Tensor:
     """Shrink every block of the image and average them, trusting most the blocks that keep least."""
     reach = _BLOCK - 1
-    padded = pad(image[None], (reach,) * 4, mode="reflect" if min(image.shape) > reach else "replicate")
+    padded = pad(
+        image.float()[None], (reach,) * 4, mode="reflect" if min(image.shape) > reach else "replicate"
+    )
     removed, total = torch.zeros_like(padded), torch.zeros_like(padded)
     analysis, synthesis = (
         (blocks / limits.sqrt())[1:],

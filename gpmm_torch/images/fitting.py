@@ -37,7 +37,7 @@ class Task:
 def fit_planes(
     planes: list[Float[Tensor, "H W"]], least_noise: list[float], task: Task, settings: Settings
 ) -> tuple[Sensor, list[Prior]]:
-    """Where missing pixels leave too few whole patches, they are drawn and the fit repeated (stochastic EM)."""
+    """Missing pixels that leave too few whole patches are drawn, and the fit repeated (stochastic EM)."""
     if not planes:
         spikes = torch.outer(*map(blur.spike, task.window))
         return Sensor(spikes if task.weights is None else task.weights, task.scale), []
@@ -56,8 +56,8 @@ def fit_planes(
     missing = max((float(part.isnan().double().mean()) for part in holed.values()), default=0)
     if missing > 0.6 and task.weights is None and task.window != (1, 1):
         warnings.warn(
-            f"With {missing:.0%} of the pixels missing, the blur that is learnt is unreliable. Give it as weights=, "
-            "or window=1 for none.",
+            f"With {missing:.0%} of the pixels missing, the blur that is learnt is unreliable. Give it as "
+            "weights=, or window=1 for none.",
             ApproximationWarning,
             stacklevel=3,
         )
@@ -91,7 +91,7 @@ def _fit(
     priors = []
     for own, least in zip(data, least_noise, strict=True):
         estimate = Whittle(own, sensor, task.window, least, task.noise_is_known).fit_scene()
-        priors.append(Prior.nearest(estimate, own.counts / own.counts.sum(), sensor))
+        priors.append(Prior.of(estimate, own.counts / own.counts.sum(), sensor))
     return sensor, priors
 
 

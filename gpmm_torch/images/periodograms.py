@@ -80,7 +80,7 @@ def unsaturated(tiles: Float[Tensor, "n P1 P2"]) -> Float[Tensor, "m P1 P2"]:
 
 
 def power_of(tiles: Float[Tensor, "n P1 P2"]) -> Float[Tensor, "n K1 K2"]:
-    """Tapered periodograms, averaged over the two signs of the row frequency. White noise gives its variance."""
+    """Tapered, and averaged over the two signs of the row frequency. White noise gives its variance."""
     rows, columns = tiles.shape[1:]
     centred = tiles - tiles.mean((1, 2), keepdim=True)
     power = torch.fft.rfft2(centred * torch.outer(_taper(rows), _taper(columns))).abs().square()
@@ -95,7 +95,7 @@ def informative(patch: tuple[int, ...]) -> Bool[Tensor, "K1 K2"]:
 
 
 def leakage(size: int, frequencies: Float[Tensor, "F"], scale: int) -> Float[Tensor, "K F"]:
-    """How a spectrum, at `frequencies` that cover 0 to π of a grid `scale` times finer, shows in a periodogram.
+    """How the spectrum of a grid `scale` times finer, at `frequencies` over 0 to π, shows in a periodogram.
 
     This is the taper's leakage and the aliasing at once, so the fit is biased by neither.
     """

@@ -23,7 +23,8 @@ def draw_comparison(
     rows, columns = observed.shape[:2]
     height = float(np.clip(4.5 * rows / columns, 1.8, 5.5))
     figure = new_figure(10, 1.6 * height + 1.2, pyplot=path is None)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(height + 0.4, 0.6 * height + 0.8))
+    halves = figure.add_gridspec(2, 1, height_ratios=(height + 0.4, 0.6 * height + 0.8))
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     before, after = top.subplots(1, 2, sharex=True, sharey=True)
     spread, blur = bottom.subplots(1, 2)
     shown = slice(0, 3 if observed.shape[-1] in (3, 4) else 1)
@@ -39,9 +40,7 @@ def draw_comparison(
         axes.imshow(shades, cmap="gray", vmin=0, vmax=1, extent=extent, aspect=aspect)
     estimated = "" if summary.samples is None else f", from {summary.samples} samples"
     spread.set_title("standard deviation" + estimated)
-    bottom.colorbar(
-        spread.imshow(stddev.mean(-1), cmap="magma", vmin=0, extent=extent, aspect=aspect), ax=spread
-    )
+    bottom.colorbar(spread.imshow(stddev.mean(-1), cmap="magma", extent=extent, aspect=aspect), ax=spread)
     weights = np.array(summary.weights)
     (above, left), (tall, wide) = np.array(weights.shape) // 2 + 0.5, weights.shape
     blur.set_title("blur, " + ("learnt" if summary.learnt else "as given"))

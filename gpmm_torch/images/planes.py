@@ -97,7 +97,7 @@ def checked_image(image: Any, channel_axis: ChannelAxis) -> tuple[Tensor, int | 
             or not -len(shape) <= channel_axis < len(shape)
         ):
             raise ShapeError(
-                f"channel_axis={channel_axis!r} is no third axis of an image of shape {shape}. Give one, or None."
+                f"channel_axis={channel_axis!r} is no third axis of the shape {shape}. Give one, or None."
             )
         channel_axis = channel_axis % len(shape) - len(shape)
     if values.isinf().any():

@@ -30,7 +30,7 @@ class Settings:
     seed: int
 
 
-def system_of(plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, device: torch.device) -> System:
+def _system(plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, device: torch.device) -> System:
     footprint, observed = sensor.footprint, ~plane.isnan().flatten()
     return System(
         Pixels(plane.shape, footprint.shape, sensor.scale, device),
@@ -41,22 +41,20 @@ def system_of(plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, device:
     )
 
 
-def is_exact(system: System) -> bool:
-    return SeparableSolver().obstacle(system) is None
-
-
 class PlanePosterior:
     """Takes and gives tensors on the CPU, and works on the device of the settings."""
 
     def __init__(self, plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, settings: Settings) -> None:
+        if exact := sensor.is_separable and not plane.isnan().any():
+            prior = prior.nearest_product(sensor)
         self.sensor, self.prior, self.settings = sensor, prior, settings
-        self.system = system_of(plane, sensor, prior, settings.device)
+        self.system = _system(plane, sensor, prior, settings.device)
         self.torus, self.inside = Torus(self.system), sensor.inside(plane.shape)
         self.y = plane.nan_to_num().to(settings.device)
         self.observed_share = 1 - float(plane.isnan().double().mean())
         self.conditioned = (
-            SeparableConditioned(self.system, self.y.flatten())
-            if is_exact(self.system)
+            SeparableSolver().condition(self.system, self.y.flatten())
+            if exact
             else IterativeConditioned(self.system, self.y.flatten(), settings.tolerance)
         )
 
@@ -68,7 +66,7 @@ class PlanePosterior:
 
         mean = self._gain(self.y)[:rows, :columns]
         if self.settings.edges:
-            errors = error_spectrum(self.prior.spectrum, self.prior.noise / self.observed_share, self.sensor)
+            errors = error_spectrum(self.prior.power, self.prior.noise / self.observed_share, self.sensor)
             mean = with_edges(mean, errors, around)
         return mean[self.inside].cpu()
 
@@ -105,7 +103,7 @@ class PlanePosterior:
         return latent, self.torus.observe(latent) + self.prior.noise**0.5 * noise
 
     def _gain(self, residual: Float[Tensor, "H W"], share: float = 1.0) -> Float[Tensor, "G1 G2"]:
-        """K_fy K_y⁻¹ residual, for a prior with `share` of its variance: the same as for that much more noise."""
+        """K_fy K_y⁻¹ residual, for `share` of the prior variance: the same as for that much more noise."""
         conditioned = (
             self.conditioned if share == 1 else self.conditioned.with_noise(self.system.noise / share)
         )

@@ -1,9 +1,9 @@
-"""The separable prior that is nearest to a fitted spectrum, and the errors that it leaves."""
+"""A plane's prior, from the spectra fitted to its groups of patches, and the errors that it leaves."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -26,19 +26,17 @@ _MARGIN = 48  # pixels between opposite borders, the short way round the torus
 
 @dataclass(frozen=True)
 class Prior:
-    """One plane's spectrum, exp(rows ⊕ columns) at evenly spaced frequencies from 0 to π, and its noise."""
-
-    rows: Float[Tensor, "F"]
-    columns: Float[Tensor, "F"]
+    power: Float[Tensor, "F F"]  # the spectrum, at evenly spaced frequencies from 0 to π
     noise: float  # what the solver takes, which allows for the blur being not quite right
     pixel_noise: float
+    is_product: bool = False
 
     @classmethod
-    def nearest(cls, estimate: Estimate, shares: Float[Tensor, "G"], sensor: Sensor) -> Prior:
-        """A product cannot match an isotropic spectrum everywhere, so it matches where the errors are made.
+    def of(cls, estimate: Estimate, shares: Float[Tensor, "G"], sensor: Sensor) -> Prior:
+        """Stray power is noise that is not white, which the solvers do not take.
 
-        Stray power is noise that is not white. It is folded into the spectrum, keeping the ratio of the
-        two at each frequency, and the size of the errors.
+        It is folded into the spectrum, keeping the size of the errors and, at each frequency, the ratio
+        of signal to noise.
         """
         frequencies = midpoints(_FREQUENCIES * sensor.scale)
         groups = torch.tensordot(estimate.coefficients, features(frequencies, frequencies), 1)
@@ -47,28 +45,33 @@ class Prior:
         coloured = estimate.noise + stray / sensor.scale**2
         errors = error_spectrum(power, coloured, sensor)
         noise = float(errors.sum() / (errors / coloured).sum())
-        target = (power * noise / coloured).log()
+        return cls(power * noise / coloured, noise, estimate.noise)
+
+    def nearest_product(self, sensor: Sensor) -> Prior:
+        """A product cannot match an isotropic spectrum everywhere, so it matches where the errors are made.
+
+        The low frequencies that it gets wrong are settled by the data, as long as no pixel is missing.
+        """
+        target, errors = self.power.log(), error_spectrum(self.power, self.noise, sensor)
         weight = errors / errors.mean() + 1e-6
-        rows = columns = torch.zeros_like(frequencies)
+        rows = columns = torch.zeros_like(target[0])
         for _ in range(30):
             rows = (weight * (target - columns)).sum(1) / weight.sum(1)
             columns = (weight * (target - rows[:, None])).sum(0) / weight.sum(0)
-        return cls(rows, columns, noise, estimate.noise)
-
-    @property
-    def spectrum(self) -> Float[Tensor, "F F"]:
-        return (self.rows[:, None] + self.columns).exp()
+        return replace(self, power=(rows[:, None] + columns).exp(), is_product=True)
 
     def latent(self, extent: tuple[int, ...], scale: int, device: torch.device) -> PixelLatent:
         """The covariance on a torus with room for `extent` latent pixels."""
-        spectra = []
-        for length, values in zip(extent, (self.rows, self.columns), strict=True):
-            period = scale * next_fast_len(math.ceil(length / scale) + _MARGIN, real=True)
-            position = 2 * len(values) * torch.fft.fftfreq(period, dtype=values.dtype).abs() - 0.5
-            below = position.floor().long().clamp(0, len(values) - 2)
-            share = (position - below).clamp(0, 1)
-            spectra.append(torch.lerp(values[below], values[below + 1], share).exp().to(device))
-        return PixelLatent(spectra=tuple(spectra))
+        rows, columns = (scale * next_fast_len(math.ceil(n / scale) + _MARGIN, real=True) for n in extent)
+        down, across = (_interpolation(period, len(self.power)) for period in (rows, columns))
+        spectrum = (down @ self.power.log() @ across[: columns // 2 + 1].T).exp()
+        return PixelLatent(spectrum=spectrum.to(device), period=(rows, columns), is_product=self.is_product)
+
+
+def _interpolation(period: int, count: int) -> Float[Tensor, "period count"]:
+    """Linear, from `count` midpoints to the frequencies of a Fourier transform."""
+    position = 2 * count * torch.fft.fftfreq(period, dtype=torch.float64).abs() - 0.5
+    return (1 - (position.clamp(0, count - 1)[:, None] - torch.arange(count)).abs()).clamp_min(0)
 
 
 def error_spectrum(

@@ -1,4 +1,4 @@
-"""Reading PNG, TIFF, JPEG and npy files at their full depth. The size is checked before anything is decoded."""
+"""Reading PNG, TIFF, JPEG and npy files at their full depth. The size is checked before decoding."""
 
 from __future__ import annotations
 
@@ -114,14 +114,14 @@ def _require_size(path: Path, shape: tuple[int, ...], has_channels: bool, most_p
     pixels = math.prod(shape) // (max(1, min(shape[-1], _MOST_CHANNELS)) if has_channels else 1)
     if pixels > most_pixels:
         raise TooLargeError(
-            f"{path} is too large: {' x '.join(map(str, shape))} is more than the limit of {most_pixels:,} pixels. "
-            "Crop it, or raise the limit with --max-pixels."
+            f"{path} is too large: {' x '.join(map(str, shape))} is over the limit of {most_pixels:,} "
+            "pixels. Crop it, or raise the limit with --max-pixels."
         )
 
 
 @contextmanager
 def _refusing_damage(path: Path, name: str) -> Iterator[None]:
-    """Decoders raise errors of every type. tifffile only logs some damage, and carries on without those frames."""
+    """Decoders raise errors of every type. tifffile only logs some damage, and drops those frames."""
     damage: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
@@ -143,5 +143,6 @@ def _refusing_damage(path: Path, name: str) -> Iterator[None]:
             logger.removeFilter(note)
     if damage:
         raise FileFormatError(
-            f"{path} is damaged or cut short, and cannot be read as {name} ({damage[0][:120]}). Save or copy it again."
+            f"{path} is damaged or cut short, and cannot be read as {name} ({damage[0][:120]}). "
+            "Save or copy it again."
         )

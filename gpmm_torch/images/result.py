@@ -13,8 +13,9 @@ from ..devices import require_memory
 from ..errors import InputError
 from ..files import PathLike
 from ..prediction import Prediction
+from ..recovery.kinds import Kind
 from .planes import Planes
-from .posterior import PlanePosterior, Settings, is_exact, system_of
+from .posterior import PlanePosterior, Settings
 from .prior import Prior
 from .sensor import Sensor
 from .summary import ImageSummary
@@ -22,18 +23,6 @@ from .summary import ImageSummary
 if TYPE_CHECKING:
     from jaxtyping import Float
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Kind:
-    """The caller's kind of array."""
-
-    dtype: torch.dtype
-    device: torch.device | None  # None for numpy
-
-    def present(self, values: Tensor, pointwise: bool = True) -> Any:
-        values = values.to(torch.promote_types(self.dtype, torch.float32), copy=True)
-        return values.numpy() if self.device is None else values.to(self.device)
 
 
 class ImageRecovery:
@@ -46,23 +35,26 @@ class ImageRecovery:
         priors: dict[tuple[int, int], Prior],
         settings: Settings,
         kind: Kind,
-        learnt: bool,
+        given: Tensor | None,
     ) -> None:
         self._planes, self._sensor, self._priors = planes, sensor, priors
-        self._settings, self._kind, self._learnt = settings, kind, learnt
+        self._settings, self._kind, self._given = settings, kind, given
         self._moments: tuple[Tensor, Tensor] | None = None
 
     def predict(self) -> Prediction:
         """The sharp image, `scale` times finer than the one given. It is computed once, and never clipped."""
         mean, variance = self._computed()
         return Prediction(
-            self._planes.mean(mean), self._planes.variance(variance), _Joint(self), self._kind.present
+            self._planes.mean(mean),
+            self._planes.variance(variance),
+            _Joint(self),
+            lambda values, _: self._kind.array(values),
         )
 
     @property
     def weights(self) -> Any:
         """The (rows, columns) blur, in pixels of the result and without the averaging that `scale` adds."""
-        return self._kind.present(self._sensor.weights)
+        return self._kind.array(self._weights())
 
     def summary(self) -> ImageSummary:
         """What was learnt, and how the image is solved. Print it, or read its fields."""
@@ -70,16 +62,14 @@ class ImageRecovery:
         noise = torch.zeros_like(planes.centre)
         for index, prior in self._priors.items():
             noise[index] = prior.pixel_noise
-        exact = all(
-            is_exact(system_of(planes.values[index], self._sensor, prior, torch.device("cpu")))
-            for index, prior in self._priors.items()
-        )
+        exact = not self._priors or (self._sensor.is_separable and not planes.values.isnan().any())
+        weights = self._weights()
         return ImageSummary(
             shape=tuple(planes.arranged(planes.values).shape),
             scale=self._sensor.scale,
-            weights=self._sensor.weights.tolist(),
-            learnt=self._learnt,
-            noise_stddev=planes.variance(noise).sqrt().flatten().tolist(),
+            weights=weights.tolist(),
+            learnt=self._given is None,
+            noise_stddev=(planes.variance(noise).sqrt() * weights.sum().abs()).flatten().tolist(),
             edges=settings.edges,
             solver="separable" if exact else "conjugate gradients",
             tolerance=None if exact else settings.tolerance,
@@ -87,7 +77,7 @@ class ImageRecovery:
         )
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The image as observed and as recovered, its standard deviation and the blur. Of a stack, the first."""
+        """The image before and after, its standard deviation and the blur. Of a stack, the first frame."""
         from .picture import draw_comparison
 
         mean, variance = self._computed()
@@ -99,6 +89,10 @@ class ImageRecovery:
             self.summary(),
             path,
         )
+
+    def _weights(self) -> Float[Tensor, "m1 m2"]:
+        """The sensor's sum to one, and the image was divided by the sum of those given."""
+        return (self._sensor.weights if self._given is None else self._given).clone()
 
     def _computed(self) -> tuple[Float[Tensor, "T C h w"], Float[Tensor, "T C h w"]]:
         if self._moments is None:

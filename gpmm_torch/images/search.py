@@ -19,12 +19,11 @@ if TYPE_CHECKING:
 #: costs far more than missing a little blur.
 _FOR_IDEAL = 3.0  # a Gaussian or a box
 _FOR_TIED = 25.0  # the same blur on both axes
-_FOR_NO_BLUR = 32.0
-_FOR_NO_BLUR_WHEN_UPSCALING = 45.0
+_FOR_NO_BLUR = 15.0  # over the likeliest kind of blur
 
 
 def learn_blur(model: Whittle) -> Float[Tensor, "m1 m2"]:
-    """Separable, symmetric weights: the best of several fits, or their average where the data cannot choose."""
+    """Separable, symmetric weights: the best of several fits, or an average of those that come close."""
     window = model.window
     scans = [[_scan(model, axis, size, flat) for flat in (False, True)] for axis, size in enumerate(window)]
     pairs = sorted(itertools.product(*scans), key=lambda pair: sum(float(scan.losses.min()) for scan in pair))
@@ -47,14 +46,13 @@ def learn_blur(model: Whittle) -> Float[Tensor, "m1 m2"]:
     for start in tied:
         attempt(start)
     attempt(bells.ideal(), soft=True)
-    upscaling = model.sensor.scale > 1
+    # Whoever asks for deblurring is believed, unless the blur found is slight. A finer grid may need none.
     slight = all(weights.max() > 0.6 for weights in max(estimates, key=lambda e: e.evidence).weights)
-    if upscaling or slight:  # then it may be none; whoever asks for deblurring is otherwise believed
-        sharp = model.fit_scene() if upscaling else model.fit(Start())
-        odds = _FOR_NO_BLUR_WHEN_UPSCALING if upscaling else _FOR_NO_BLUR
-        estimates.append(
-            sharp._replace(weights=tuple(map(blur.spike, window)), evidence=sharp.evidence + odds)
-        )
+    if slight or model.sensor.scale > 1:
+        for soft in (False, True):
+            sharp = model.fit(Start(), soft)
+            evidence = sharp.evidence + _FOR_TIED + _FOR_IDEAL + (0 if soft else _FOR_NO_BLUR)
+            estimates.append(sharp._replace(weights=tuple(map(blur.spike, window)), evidence=evidence))
     shares = torch.tensor([estimate.evidence for estimate in estimates], dtype=torch.float64).softmax(0)
     return torch.outer(*(shares @ torch.stack([e.weights[axis] for e in estimates]) for axis in range(2)))
 
@@ -72,7 +70,7 @@ class _Scan(NamedTuple):
 def _scan(model: Whittle, axis: int, size: int, flat: bool) -> _Scan:
     """How well each width explains the power along one axis, with a power law for the scene."""
     data, frequencies = model.data, model.frequencies[axis]
-    widths = blur.widths(size)
+    widths = blur.widths(size, flat)
     weights = blur.weights_of(torch.stack([blur.Shape(size, flat, float(w)).start for w in widths]), size)
     axes = (frequencies, frequencies.new_zeros(1))
     passed = model.sensor.passed(*(axes[::-1] if axis else axes)).flatten()

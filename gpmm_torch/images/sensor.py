@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..solvers.separable import weight_factors
+
 if TYPE_CHECKING:
     from jaxtyping import Float
 
@@ -30,6 +32,10 @@ class Sensor:
         last = self.scale - 1
         shifts = [(j, last - j, i, last - i) for i in range(self.scale) for j in range(self.scale)]
         return torch.stack([pad(self.weights, shift) for shift in shifts]).mean(0)
+
+    @property
+    def is_separable(self) -> bool:
+        return weight_factors(self.footprint) is not None
 
     def extent(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """How many latent pixels an image sees along each axis, with those beyond its borders."""

@@ -29,7 +29,7 @@ _PRIOR = torch.tensor(
     dtype=torch.float64,
 )
 COUNT = len(_PRIOR)
-_SOFTNESS = 2
+SOFTNESS = 2
 
 
 def midpoints(count: int) -> Float[Tensor, "count"]:
@@ -53,10 +53,10 @@ def features(rows: Float[Tensor, "F1"], columns: Float[Tensor, "F2"]) -> Float[T
 def coefficient_prior(
     groups: int, softness: float
 ) -> tuple[Float[Tensor, "G*COUNT"], Float[Tensor, "G*COUNT G*COUNT"]]:
-    """Mean and covariance for the coefficients of all groups. `softness` widens the prior on the scene's own blur."""
+    """Mean and covariance of all groups' coefficients. `softness` scales those of the scene's own blur."""
     mean, between, within = _PRIOR.T.clone()
-    mean[_SOFTNESS] *= softness
-    between[_SOFTNESS] *= softness
+    mean[SOFTNESS] *= softness
+    between[SOFTNESS] *= softness
     together = torch.ones(groups, groups, dtype=torch.float64)
     covariance = torch.kron(together, between.square().diag()) + within.square().repeat(groups).diag()
     return mean.repeat(groups), covariance

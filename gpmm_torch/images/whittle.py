@@ -73,7 +73,8 @@ class Whittle:
         self.frequencies = [spectrum.midpoints(sensor.scale * max(3 * size // 4, 8)) for size in data.patch]
         self.leaks = [leakage(n, f, sensor.scale) for n, f in zip(data.patch, self.frequencies, strict=True)]
         self.features, self.passed = spectrum.features(*self.frequencies), sensor.passed(*self.frequencies)
-        self.astray = blur.stray_shape(window, *self.frequencies)
+        # On a finer grid aliasing fills the zeros anyway, and stray power would only mimic a scene.
+        self.astray = blur.stray_shape(window, *self.frequencies) * (sensor.scale == 1)
         self.power = data.power.clamp_min(least_noise / 4)
         independent = 1 / (1 / (_INDEPENDENT * data.counts) + math.prod(data.patch) / _MOST_VALUES)
         self.counts = independent[:, None, None] * informative(data.patch)
@@ -113,7 +114,9 @@ class Whittle:
         coefficients, excess, stray, blurs = unpack(theta)
         weights = tuple(blur.weights_of(*axis) for axis in blurs)
         noise = float(excess) + self.least_noise
-        return Estimate(coefficients, noise, float(stray), weights, evidence - _AGAINST_SOFT * soft)
+        if soft:  # its wide prior is no licence for power that grows with the frequency
+            evidence -= _AGAINST_SOFT if coefficients[:, spectrum.SOFTNESS].max() < 0 else math.inf
+        return Estimate(coefficients, noise, float(stray), weights, evidence)
 
     def _surprise(self, expected: Tensor) -> Tensor:
         """One plus a share of the deviance. Its log forgives the few peaks that a regular pattern makes."""
@@ -131,7 +134,7 @@ class Whittle:
         return self.leaks[0] @ (spectra @ self.leaks[1].T)
 
     def _parts(self, at: _Parameters) -> tuple[Tensor, list[Tensor], Tensor]:
-        """The scene's spectra, the learnt transfer function of each axis, and the share of power that passes."""
+        """The scene's spectra, each axis's learnt transfer function, and the share of power that passes."""
         spectra = torch.tensordot(at.coefficients, self.features, 1).clamp_min(-100).exp()
         transfers = [
             blur.weights_of(part, size) @ blur.cosines(size, frequencies)

@@ -31,7 +31,7 @@ def check_fits(path: PathLike, image: Raster) -> None:
 
 
 def write_image(path: PathLike, image: Raster, dtype: np.dtype) -> str | None:
-    """Write floating `image` as `dtype`, or as near as the format allows. Returns what the reader should know.
+    """Write floating `image` as `dtype`, or as near as the format allows. Returns what was lost, if anything.
 
     npy always holds floating values as they are.
     """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -49,21 +50,21 @@ class Pixels(Windows):
         self.stride = stride
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PixelLatent(Latent):
-    """A product of one stationary covariance for each axis, between whole pixels.
+    """A stationary covariance between whole pixels, given by its Fourier transform over one `period`."""
 
-    Each is given by its spectrum at the G frequencies of a discrete Fourier transform, so it has period G.
-    """
+    spectrum: Float[Tensor, "G1 G2//2+1"]
+    period: tuple[int, int]
+    is_product: bool = False  # of a spectrum for the rows and one for the columns
 
-    spectra: tuple[Float[Tensor, "G"], ...] = ()
+    @cached_property
+    def _by_lag(self) -> Float[Tensor, "G1 G2"]:
+        return torch.fft.irfft2(self.spectrum, self.period)
 
     def at(self, lags: Float[Tensor, "*batch n 2"]) -> Float[Tensor, "*batch n"]:
-        down, across = (
-            torch.fft.ifft(spectrum).real[lag.round().long() % len(spectrum)]
-            for spectrum, lag in zip(self.spectra, lags.unbind(-1), strict=True)
-        )
-        return down * across
+        down, across = lags.round().long().unbind(-1)
+        return self._by_lag[down % self.period[0], across % self.period[1]]
 
     def diagonal(self, x: Float[Tensor, "*batch n 2"]) -> Float[Tensor, "*batch n"]:
         return self.at(torch.zeros_like(x))

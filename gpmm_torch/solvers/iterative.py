@@ -77,8 +77,8 @@ def conjugate_gradients(
         direction = preconditioned.addcmul_(error / previous.clamp_min(tiny), direction)
     reached = float((error / size.clamp_min(tiny)).max().sqrt())
     warnings.warn(
-        f"Conjugate gradients reached {reached:.0e} in {_MOST_STEPS} steps, short of the tolerance {tolerance:.0e}. "
-        "Give a larger noise variance or tolerance.",
+        f"Conjugate gradients reached {reached:.0e} in {_MOST_STEPS} steps, short of the tolerance "
+        f"{tolerance:.0e}. Give a larger noise variance or tolerance.",
         ConvergenceWarning,
         stacklevel=2,
     )

@@ -33,11 +33,13 @@ class SeparableSolver(Solver):
         if grid is None:
             return "the windows are not an even two-dimensional grid, listed row by row"
         one_rbf = latent.kernel is None and [(t.shape, t.frequency) for t in latent.terms] == [("rbf", None)]
-        if not (one_rbf or isinstance(latent, PixelLatent)) or system.measurement_noise is not None:
+        factors = latent.is_product if isinstance(latent, PixelLatent) else one_rbf
+        if not factors or system.measurement_noise is not None:
             return "the kernel is not a single RBF, or there is measurement noise"
         if system.observed is not None or system.noise.shape[-1] > 1 or system.batch_shape:
             return "observations are missing or differ in their noise, or signals differ in their parameters"
-        if system.weights.requires_grad or len(system.weights) > 1 or _weight_factors(system, grid) is None:
+        fixed = not system.weights.requires_grad and len(system.weights) == 1
+        if not fixed or weight_factors(system.weights.view(grid.stencil)) is None:
             return "the weights are not a fixed product of one list for the rows and one for the columns"
         return None
 
@@ -60,9 +62,9 @@ def _grid(system: System) -> Grid:
     return grid
 
 
-def _weight_factors(system: System, grid: Grid) -> tuple[Tensor, Tensor] | None:
-    weights = system.weights.view(grid.stencil)
-    row, column = divmod(int(weights.abs().argmax()), grid.stencil[1])
+def weight_factors(weights: Float[Tensor, "m1 m2"]) -> tuple[Tensor, Tensor] | None:
+    """The two lists whose outer product is `weights`, to rounding."""
+    row, column = divmod(int(weights.abs().argmax()), weights.shape[1])
     peak = weights[row, column]
     down, across = weights[:, column], weights[row] / peak
     exact = (torch.outer(down, across) - weights).abs().max() <= 16 * torch.finfo(peak.dtype).eps * peak.abs()
@@ -74,7 +76,7 @@ class _Factors:
 
     def __init__(self, system: System) -> None:
         self.grid, self.latent = _grid(system), system.latent
-        weights = _weight_factors(system, self.grid)
+        weights = weight_factors(system.weights.view(self.grid.stencil))
         assert weights is not None
         self.weights = weights
         self.variance = self.latent.at(self.grid.rows.anchors.new_zeros(1, 2))[0]
@@ -103,7 +105,7 @@ class _Eigen(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Float[Tensor, "n n"]) -> _Eigen:
-        """For a symmetric Toeplitz matrix. Its eigenvectors are even or odd: two problems of half the size."""
+        """A symmetric Toeplitz matrix has even and odd eigenvectors: two problems of half the size."""
         half, middle = divmod(len(matrix), 2)
         direct, mirrored = (part[: half + middle, : half + middle] for part in (matrix, matrix.flip(-1)))
         norms = pad(matrix.new_ones(half), (0, middle), value=math.sqrt(0.5))
@@ -137,7 +139,7 @@ class _Diagonalised(NamedTuple):
 
 
 class _LogDensity(torch.autograd.Function):
-    """The gradient is ½ (ααᵀ - K_y⁻¹), summed over the other axis. That of `eigh` fails at equal eigenvalues."""
+    """The gradient is ½ (ααᵀ - K_y⁻¹) summed over the other axis. `eigh`'s fails at equal eigenvalues."""
 
     @staticmethod
     def forward(

@@ -24,14 +24,13 @@ class Torus:
     def __init__(self, system: System) -> None:
         windows, latent, grid = system.windows, system.latent, find_grid(system.windows)
         assert isinstance(windows, Pixels) and isinstance(latent, PixelLatent) and grid is not None
-        down, across = latent.spectra
-        self.shape, self.stride, self.period = grid.shape, windows.stride, (len(down), len(across))
-        self.spectrum = torch.outer(down, across[: len(across) // 2 + 1])
+        self.shape, self.stride = grid.shape, windows.stride
+        self.spectrum, self.period = latent.spectrum, latent.period
         self.transfer = torch.fft.rfft2(system.weights.view(grid.stencil), self.period)
 
     def observe(self, latent: Float[Tensor, "*batch L1 L2"]) -> Float[Tensor, "*batch n1 n2"]:
         """A f."""
-        blurred = filtered(latent, self.transfer.conj(), self.period)
+        blurred = filtered(latent, self.transfer.conj_physical(), self.period)
         return blurred[..., :: self.stride, :: self.stride][..., : self.shape[0], : self.shape[1]]
 
     def spread(self, alpha: Float[Tensor, "*batch n1 n2"]) -> Float[Tensor, "*batch G1 G2"]:

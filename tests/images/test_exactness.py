@@ -1,0 +1,97 @@
+"""One plane's posterior and the fit's derivatives, against the equations written out."""
+
+import numpy as np
+import pytest
+import torch
+
+from gpmm_torch.images import blur, spectrum, whittle
+from gpmm_torch.images.periodograms import Periodograms, informative, leakage, patches, power_of
+from gpmm_torch.images.posterior import PlanePosterior, Settings
+from gpmm_torch.images.prior import Prior
+from gpmm_torch.images.sensor import Sensor
+from tests.images import scenes
+from tests.reference import assert_close
+
+SHAPE, NOISE = (6, 7), 0.02
+SEPARABLE = np.outer([0.2, 0.5, 0.3], [0.1, 0.4, 0.3, 0.15, 0.05])
+TILTED = np.eye(3, 5) / 3
+
+
+def posterior(y, weights, scale, device="cpu", tolerance=1e-10):
+    square = spectrum.midpoints(30) ** 2
+    power = (0.1 + square[:, None] + 2 * square) ** -1.5
+    settings = Settings(torch.device(device), edges=False, tolerance=tolerance, samples=150, seed=0)
+    sensor, prior = Sensor(torch.from_numpy(weights), scale), Prior(power, NOISE, NOISE)
+    return PlanePosterior(torch.from_numpy(y), sensor, prior, settings)
+
+
+def equations(y, weights, scale, latent):
+    """Mean and covariance of the pixels under the image, from y = A f + η with A built column by column."""
+    extent = [scale * n + m - 1 for n, m in zip(y.shape, weights.shape, strict=True)]
+    pixels = np.indices(extent).reshape(2, -1)
+    prior = np.fft.irfft2(latent.spectrum.cpu(), latent.period)[tuple(pixels[:, :, None] - pixels[:, None])]
+    seen = np.isfinite(y).ravel()
+    units = np.eye(len(prior)).reshape(-1, *extent)
+    sensor = np.stack([scenes.observe(unit, weights, 0, scale)[0].ravel() for unit in units], 1)[seen]
+    gain = prior @ sensor.T @ np.linalg.inv(sensor @ prior @ sensor.T + NOISE * np.eye(seen.sum()))
+    inside = scenes.observe(np.arange(len(prior)).reshape(extent), weights, 0, scale)[1].ravel()
+    return (gain @ y.ravel()[seen])[inside], (prior - gain @ sensor @ prior)[np.ix_(inside, inside)]
+
+
+@pytest.mark.parametrize("scale", [1, 2, 3])
+def test_a_separable_blur_gives_the_exact_mean_and_variance(scale, device):
+    y = np.random.default_rng(0).normal(size=SHAPE)
+    ours = posterior(y, SEPARABLE, scale, device)
+    mean, covariance = equations(y, SEPARABLE, scale, ours.system.latent)
+    assert_close(ours.mean().flatten(), mean)
+    assert_close(ours.variance(torch.Generator()).flatten(), covariance.diagonal().copy())
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+def test_any_blur_with_missing_pixels_gives_the_mean_to_the_tolerance(scale, device):
+    y = np.random.default_rng(0).normal(size=SHAPE)
+    y[2:4, 1:4] = np.nan
+    ours = posterior(y, TILTED, scale, device)
+    assert_close(ours.mean().flatten(), equations(y, TILTED, scale, ours.system.latent)[0], 1e-7)
+
+
+def test_draws_have_the_posterior_covariance():
+    y, count = np.zeros(SHAPE), 2000
+    ours, generator = posterior(y, SEPARABLE, 1), torch.Generator().manual_seed(0)
+    draws = np.stack([ours.deviation(generator).flatten().numpy() for _ in range(count)])
+    covariance = equations(y, SEPARABLE, 1, ours.system.latent)[1]
+    assert_close(draws.T @ draws / count, covariance, 5 * (2 / count) ** 0.5)
+
+
+def test_the_estimated_variance_is_the_exact_one_within_its_sampling_error():
+    y = np.zeros(SHAPE)
+    y[1:5, 1:5] = np.nan
+    ours = posterior(y, TILTED, 1, tolerance=1e-3)
+    exact = equations(y, TILTED, 1, ours.system.latent)[1].diagonal()
+    ratio = ours.variance(torch.Generator().manual_seed(0)).flatten().numpy() / exact
+    assert abs(ratio - 1).max() < 4 * (2 / 150) ** 0.5
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+def test_leakage_gives_the_expected_periodogram(scale):
+    frequencies = torch.fft.fftfreq(1024, dtype=torch.float64).abs() * 2 * torch.pi
+    white = torch.randn(1024, 1024, dtype=torch.float64)
+    field = torch.fft.ifft2(torch.fft.fft2(white) / (0.3 + frequencies[:, None] + frequencies**2)).real
+    seen = power_of(patches(field[::scale, ::scale], (16, 16), 4000)).mean(0)
+    grid = spectrum.midpoints(64)
+    leak = leakage(16, grid, scale)
+    expected = leak @ (0.3 + grid[:, None] + grid**2) ** -2 @ leak.T
+    assert (seen / expected - 1)[informative((16, 16))].abs().max() < 0.12
+
+
+def test_the_fits_gradient_is_that_of_its_loss(monkeypatch):
+    def compare(loss, score, start, mean, covariance):
+        theta = (start + 0.1 * torch.randn_like(start)).requires_grad_()
+        assert_close(score(theta.detach())[0], torch.autograd.grad(loss(theta), theta)[0])
+        return start, 123.0
+
+    monkeypatch.setattr(whittle, "find_mode", compare)
+    image = torch.from_numpy(scenes.observe(scenes.leaves(), scenes.bell())[0])
+    data = Periodograms.of(power_of(patches(image, (24, 32), 100)), (24, 32))
+    start = whittle.Start((blur.Shape(5, False, 1.5), blur.Shape(6, True, 2.4)))
+    assert whittle.Whittle(data, Sensor.sharp(1), (5, 6), 1e-8, False).fit(start).evidence == 123.0

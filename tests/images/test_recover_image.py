@@ -1,0 +1,215 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import gpmm_torch as gt
+from gpmm_torch import errors
+from tests.images.scenes import NOISE, TAPS, bell, coverage, error, flat, leaves, observe
+
+SCENE = leaves((126, 166))
+BELL = np.outer(bell(), bell())
+SMALL = observe(leaves((46, 54)), BELL)[0]
+
+
+@pytest.mark.parametrize(
+    ("down", "across"),
+    [(bell(), bell()), (flat(), flat()), (flat(5), flat(5)), (flat(1), flat()), (flat(), bell(1.2))],
+    ids=["bell", "flat", "narrower than the window", "sideways motion", "different on each axis"],
+)
+def test_a_planted_blur_and_noise_are_found_and_undone(down, across):
+    image, truth = observe(SCENE, np.outer(down, across))
+    result = gt.recover_image(image, window=7)
+    prediction = result.predict()
+    np.testing.assert_allclose(result.weights.sum(1), down, atol=0.025)
+    np.testing.assert_allclose(result.weights.sum(0), across, atol=0.025)
+    assert result.summary().noise_stddev == pytest.approx([NOISE], rel=0.1)
+    assert error(prediction.mean, truth) < 0.6 * error(image, truth)
+    assert 0.9 < coverage(prediction, truth) < 0.99
+
+
+def test_an_even_window_is_placed_as_scipy_places_it():
+    image = ndimage.uniform_filter(SCENE, 4) + NOISE * np.random.default_rng(0).normal(size=SCENE.shape)
+    assert error(gt.recover_image(image, window=4).predict().mean, SCENE) < 0.5 * error(image, SCENE)
+
+
+def test_borders_do_not_ring_where_opposite_sides_differ():
+    scene = SCENE + np.linspace(0, 5, SCENE.shape[1])
+    image, truth = observe(scene, flat())
+    prediction = gt.recover_image(image).predict()
+    border = np.pad(np.zeros(np.array(image.shape) - 16, bool), 8, constant_values=True)
+    assert error(prediction.mean[border], truth[border]) < 0.7 * error(image[border], truth[border])
+    assert prediction.stddev[0, 0] > prediction.stddev[60, 80]
+
+
+def test_refining_edges_lowers_the_error_and_leaves_the_error_bars():
+    image, truth = observe(SCENE, BELL)
+    refined, plain = (gt.recover_image(image, weights=BELL, edges=edges).predict() for edges in (True, False))
+    assert error(refined.mean, truth) < 0.9 * error(plain.mean, truth)
+    np.testing.assert_array_equal(refined.stddev, plain.stddev)
+
+
+def test_a_blur_that_is_not_separable_is_approximated_without_harm():
+    disc = TAPS[:, None] ** 2 + TAPS**2 <= 10
+    image, truth = observe(SCENE, disc / disc.sum())
+    assert error(gt.recover_image(image).predict().mean, truth) < 0.75 * error(image, truth)
+
+
+@pytest.mark.parametrize(
+    ("scale", "window", "weights"), [(2, 7, flat(1)), (2, 2, flat(1)), (3, 1, flat(1)), (2, 7, flat())]
+)
+def test_a_finer_grid_beats_cubic_interpolation(scale, window, weights):
+    image, truth = observe(SCENE[:, :126], weights, scale=scale)
+    prediction = gt.recover_image(image, window, scale).predict()
+    cubic = ndimage.zoom(image, scale, order=3, mode="nearest", grid_mode=True)
+    assert error(prediction.mean, truth) < 0.93 * error(cubic, truth)
+    assert 0.88 < coverage(prediction, truth) < 0.99
+
+
+def test_a_known_lopsided_blur_is_solved_iteratively_and_labelled_so():
+    weights = np.eye(5) * [5, 4, 3, 2, 1] / 15
+    image, truth = observe(SCENE[:68, :68], weights)
+    result = gt.recover_image(image, weights=weights, samples=20)
+    assert error(result.predict().mean, truth) < 0.4 * error(image, truth)
+    assert 0.88 < coverage(result.predict(), truth) < 0.99
+    assert "tolerance of 0.001" in str(result.summary()) and "estimated from 20 samples" in str(
+        result.summary()
+    )
+
+
+def test_a_hole_is_filled_with_wider_error_bars():
+    image, truth = observe(SCENE[:86, :126], flat())
+    hole = (slice(30, 44), slice(20, 34))
+    image[hole] = np.nan
+    prediction = gt.recover_image(image, weights=np.outer(flat(), flat()), samples=8).predict()
+    unseen = prediction.stddev[hole][4:-4, 4:-4]  # the blur shows the rim of the hole to its neighbours
+    assert np.median(unseen) > 1.5 * np.median(prediction.stddev)
+    assert 0.5 < np.std(((prediction.mean - truth) / prediction.stddev)[hole]) < 2
+    assert error(prediction.mean[:, 50:], truth[:, 50:]) < 0.6 * error(image[:, 50:], truth[:, 50:])
+
+
+def test_the_blur_and_noise_are_learnt_when_no_patch_is_whole():
+    image, truth = observe(SCENE[:70, :70], flat())
+    missing = np.random.default_rng(2).random(image.shape) < 0.12
+    result = gt.recover_image(np.ma.array(image, mask=missing), samples=1)
+    np.testing.assert_allclose(result.weights, 1 / 49, atol=0.005)
+    assert result.summary().noise_stddev == pytest.approx([NOISE], rel=0.15)
+    assert error(result.predict().mean, truth) < 0.6 * error(image, truth)
+
+
+def test_colour_channels_inform_each_other():
+    image, truth = observe(leaves(channels=(3,)), BELL)
+    together = gt.recover_image(image, weights=BELL).predict()
+    apart = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL).predict()
+    first = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, channel_axis=0).predict()
+    assert error(together.mean, truth) < 0.97 * error(np.moveaxis(apart.mean, 0, -1), truth)
+    assert 0.9 < coverage(together, truth) < 0.99
+    np.testing.assert_allclose(np.moveaxis(first.mean, 0, -1), together.mean, atol=1e-5)
+
+
+def test_frames_share_the_blur_and_keep_their_own_units_and_noise():
+    frames = [
+        observe(leaves((70, 70), seed), flat(), noise) for seed, noise in enumerate((0.002, 0.01, 0.005))
+    ]
+    units = np.array([1, 1000, 1e-3])
+    images, truths = (np.stack(part) * units[:, None, None] for part in zip(*frames, strict=True))
+    result = gt.recover_image(images)
+    np.testing.assert_allclose(result.weights, 1 / 49, atol=0.003)
+    assert result.summary().noise_stddev == pytest.approx(units * (0.002, 0.01, 0.005), rel=0.15)
+    for mean, image, truth in zip(result.predict().mean, images, truths, strict=True):
+        assert error(mean, truth) < 0.6 * error(image, truth)
+
+
+def test_grey_stored_as_opaque_colour_gives_the_grey_result():
+    grey = gt.recover_image(SMALL, weights=BELL).predict()
+    colour = gt.recover_image(np.dstack([SMALL] * 3 + [np.ones_like(SMALL)]), weights=BELL).predict()
+    np.testing.assert_allclose(colour.mean, np.dstack([grey.mean] * 3 + [np.ones_like(SMALL)]), atol=1e-4)
+
+
+@pytest.mark.parametrize(("unit", "level"), [(1e-30, 0), (1e30, 0), (-255, 1e6)])
+def test_units_do_not_matter_and_nothing_is_clipped(unit, level):
+    base, moved = (gt.recover_image(image).predict() for image in (SMALL, unit * SMALL + level))
+    np.testing.assert_allclose((moved.mean - level) / unit, base.mean, atol=1e-4)
+    np.testing.assert_allclose(moved.stddev / abs(unit), base.stddev, rtol=1e-3)
+
+
+def test_given_weights_and_noise_are_used_as_given():
+    base = gt.recover_image(SMALL, weights=BELL, noise=NOISE**2).predict()
+    result = gt.recover_image(9 * SMALL, weights=(9 * BELL).astype("float32"), noise=(9 * NOISE) ** 2)
+    np.testing.assert_allclose(result.predict().mean, base.mean, atol=1e-4)
+    np.testing.assert_allclose(result.weights, 9 * BELL, rtol=1e-6)
+    assert (
+        result.summary().noise_stddev == pytest.approx([9 * NOISE]) and result.summary().solver == "separable"
+    )
+
+
+def test_an_image_without_noise_is_sharpened_further():
+    image, truth = observe(SCENE[:86, :86], BELL, noise=0)
+    assert error(gt.recover_image(image).predict().mean, truth) < 0.25 * error(image, truth)
+
+
+@pytest.mark.parametrize("value", [0, 0.1, 200])
+def test_a_constant_image_stays_constant(value):
+    result = gt.recover_image(np.full((20, 30), value), scale=2)
+    prediction = result.predict()
+    np.testing.assert_array_equal(prediction.sample(2), np.full((2, 40, 60), value))
+    assert prediction.stddev.max() < 1e-100 and result.weights.sum() == 1 and "exact" in str(result.summary())
+
+
+@pytest.mark.parametrize(
+    ("shape", "window"), [((1, 1), 1), ((2, 2), 2), ((1, 40), (1, 5)), ((7, 7), 7), ((8, 200), 7)]
+)
+def test_tiny_and_thin_images_give_finite_answers(shape, window):
+    prediction = gt.recover_image(np.random.default_rng(0).normal(size=shape).cumsum(1), window).predict()
+    assert prediction.mean.shape == shape and np.isfinite([prediction.mean, prediction.stddev]).all()
+
+
+def test_samples_are_seeded_and_scatter_as_the_standard_deviation_says():
+    stack = np.stack([observe(leaves((30, 34), seed, (3,)), BELL)[0] for seed in range(2)])
+    prediction = gt.recover_image(stack, weights=BELL).predict()
+    draws = prediction.sample(20, seed=3)
+    assert draws.shape == (20, *stack.shape)
+    assert np.std((draws - prediction.mean) / prediction.stddev) == pytest.approx(1, abs=0.03)
+    np.testing.assert_array_equal(prediction.sample(2, seed=4), prediction.sample(2, seed=4))
+    with pytest.raises(errors.InputError, match="sample"):
+        prediction.covariance()
+
+
+def test_tensors_come_back_as_they_came_and_are_left_unchanged(device):
+    image = torch.tensor(SMALL, dtype=torch.float32).to(device)
+    mean = gt.recover_image(image, weights=BELL, device=device).predict().mean
+    assert (mean.dtype, mean.device) == (image.dtype, image.device)
+    np.testing.assert_allclose(mean.cpu(), gt.recover_image(SMALL, weights=BELL).predict().mean, atol=1e-4)
+    np.testing.assert_array_equal(image.cpu(), SMALL.astype("float32"))
+
+
+def test_the_plot_shows_the_image_before_and_after(tmp_path):
+    figure = gt.recover_image(np.stack([SMALL, SMALL]), weights=BELL, scale=2).plot(tmp_path / "plot.png")
+    shapes = {axes.get_title(): axes.images[0].get_array().shape for axes in figure.axes if axes.images}
+    assert (shapes["observed"], shapes["recovered"]) == ((40, 48), (80, 96))
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "kind", "message"),
+    [
+        (np.ones(9), {}, errors.ShapeError, "rows and columns"),
+        (np.ones((0, 9)), {}, errors.ShapeError, "rows and columns"),
+        (np.full((9, 9), np.nan), {}, errors.InputError, "no observed pixel"),
+        (np.full((9, 9), np.inf), {}, errors.InputError, "infinite"),
+        (SMALL + 1j, {}, errors.InputError, "real numbers"),
+        (SMALL, {"window": 41}, errors.ShapeError, "smaller window"),
+        (SMALL, {"window": 2.5}, errors.InputError, "whole number"),
+        (SMALL, {"scale": 0}, errors.InputError, "whole number"),
+        (SMALL, {"scale": 10_000}, errors.TooLargeError, "Crop"),
+        (SMALL, {"weights": bell()}, errors.ShapeError, "outer"),
+        (SMALL, {"weights": [[1, -1]]}, errors.InputError, "sum to zero"),
+        (SMALL, {"weights": np.ones((2, 2)), "scale": 2}, errors.ShapeError, "half a pixel"),
+        (SMALL, {"noise": -1}, errors.InputError, "variance"),
+        (SMALL, {"tolerance": 0}, errors.InputError, "between 0 and 1"),
+        (SMALL, {"channel_axis": 0}, errors.ShapeError, "third axis"),
+    ],
+)
+def test_bad_input_is_refused_with_its_remedy(image, options, kind, message):
+    with pytest.raises(kind, match=message):
+        gt.recover_image(image, **options)
