@@ -61,14 +61,12 @@ _CASES = Case(True, 2, 15), Case(False, 200, 5)
 
 
 def run(options: Options) -> Iterator[Row]:
-    counts = (100, 1000, 3000) if options.quick else (10**4, 10**5, 10**6)
-    ours = {
-        case: [in_child(_on_one_core, _our_step, case, n, options.device) for n in counts] for case in _CASES
-    }
+    counts = (30, 300, 3000) if options.quick else (10**4, 10**5, 10**6)
+    ours = {case: in_child(_on_one_core, _our_steps, case, counts, options.device) for case in _CASES}
     theirs = {}
-    for case, peaks in ours.items():
+    for case, peak in ours.items():
         theirs[case], text = _peer("smolgp", _smolgp_step, case, counts[1])
-        mine, name = peaks[1].value, f"a training step on one core, N={counts[1]:,}, {case}"
+        mine, name = peak.value[1], f"a training step on one core, N={counts[1]:,}, {case}"
         if (time := theirs[case]) is None:
             yield Row(name, f"{duration(mine)}; {text}", f"{case.speed_up:g}× smolgp")
         else:
@@ -76,8 +74,8 @@ def run(options: Options) -> Iterator[Row]:
             yield Row(name, measured, f"{case.speed_up:g}×", time / mine >= case.speed_up)
     floor, text = _peer("celerite2", _celerite_value, _CASES[1], counts[1])
     yield Row(f"the floor: a likelihood with no blur and no gradient, N={counts[1]:,}", text)
-    for case, peaks in ours.items():
-        yield from _growth(case, counts, peaks)
+    for case, peak in ours.items():
+        yield from _growth(case, counts, peak)
     for rbf in (True, False):
         yield _beside_plain(_CASES[0].model(counts[0] if options.quick else 1000, options.device, rbf), rbf)
     for case in _CASES:
@@ -85,12 +83,12 @@ def run(options: Options) -> Iterator[Row]:
     _plot(counts, ours, theirs, floor, options)
 
 
-def _growth(case: Case, counts: tuple[int, ...], peaks: list[Peak]) -> Iterator[Row]:
-    ratios = [later.value / earlier.value for earlier, later in pairwise(peaks)]
-    times = ", ".join(duration(peak.value) for peak in peaks)
+def _growth(case: Case, counts: tuple[int, ...], peak: Peak) -> Iterator[Row]:
+    ratios = [later / earlier for earlier, later in pairwise(peak.value)]
+    times = ", ".join(map(duration, peak.value))
     measured = f"{times}: {' and '.join(f'{ratio:.1f}×' for ratio in ratios)}"
     yield Row(f"N={counts[0]:,} to {counts[-1]:,}, {case}", measured, "at most 14×", max(ratios) <= 14)
-    memory = max(peaks[-1].process, peaks[-1].cuda) / 1e9
+    memory = max(peak.process, peak.cuda) / 1e9
     yield Row(f"peak memory, N={counts[-1]:,}, {case}", f"{memory:.2f} GB", "under 4 GB", memory < 4)
 
 
@@ -125,7 +123,7 @@ def _peer(package: str, work: Callable[..., float], *arguments: Any) -> tuple[fl
     return time, f"{package}'s {duration(time)}"
 
 
-def _on_one_core(work: Callable[..., float], *arguments: Any) -> float:
+def _on_one_core(work: Callable[..., Any], *arguments: Any) -> Any:
     """For a fresh process. Both sides get the same core, before JAX counts how many there are."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -133,8 +131,8 @@ def _on_one_core(work: Callable[..., float], *arguments: Any) -> float:
     return work(*arguments)
 
 
-def _our_step(case: Case, count: int, device: torch.device) -> float:
-    return seconds(model_step(case.model(count, device)), device, max(1, min(7, 300_000 // count)))
+def _our_steps(case: Case, counts: tuple[int, ...], device: torch.device) -> list[float]:
+    return [seconds(model_step(case.model(n, device)), device, max(1, min(7, 300_000 // n))) for n in counts]
 
 
 def _smolgp_step(case: Case, count: int) -> float:
@@ -172,15 +170,15 @@ def _celerite_value(case: Case, count: int) -> float:
 
 def _plot(
     counts: tuple[int, ...],
-    ours: dict[Case, list[Peak]],
+    ours: dict[Case, Peak],
     theirs: dict[Case, float | None],
     floor: float | None,
     options: Options,
 ) -> None:
     figure = new_figure(7.0, 4.5)
     axes = figure.subplots()
-    for case, peaks in ours.items():
-        (line,) = axes.loglog(counts, [peak.value for peak in peaks], "o-", label=f"gpmm-torch, {case}")
+    for case, peak in ours.items():
+        (line,) = axes.loglog(counts, peak.value, "o-", label=f"gpmm-torch, {case}")
         if (time := theirs[case]) is not None:
             axes.loglog(counts[1], time, "s", color=line.get_color(), label=f"smolgp, {case}")
     if floor is not None:

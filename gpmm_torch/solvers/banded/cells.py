@@ -113,7 +113,7 @@ class Cells:
         noise = torch.where(owned > 0, noise, 1.0)
         scale = (lower.diagonal(separator, -2, -1) * owned + noise).detach()
         added = (least_noise[..., None, None] * scale - noise.detach()).clamp_min(0)
-        with_state = ()
+        with_state: tuple[Tensor, ...] = ()
         if self.state.size:
             ahead, behind = self._with_cuts(route.mix)
             transition = self.state.transition(self.cuts[..., 1] - self.cuts[..., 0])

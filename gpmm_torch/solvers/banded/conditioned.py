@@ -33,6 +33,8 @@ from .tiles import Tiles
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
+_MOST_CROSS_ENTRIES = 2**23
+
 
 class BandedConditioned(Conditioned):
     def __init__(self, system: System, residual: Tensor) -> None:
@@ -54,10 +56,8 @@ class BandedConditioned(Conditioned):
         span = 1 if query.windows.size == 1 else int((homes.amax(-1) - homes.amin(-1)).max()) + 1
         if span > query.windows.count:  # so few, and so wide, that a solve for each is cheaper
             return super().mixture_moments(query, measured)
-        latent, query = (
-            system.measured if measured else system.latent,
-            replace(query, weights=query.weights.double()),
-        )
+        latent = system.measured if measured else system.latent
+        query = replace(query, weights=query.weights.double())
         mean, explained = self._predict(latent, query, self._solution, span, with_variance=True)
         # The difference can round to just below zero where the data leave no doubt.
         variance = (_prior_variance(latent, query, homes, span) - explained.squeeze(-1)).clamp_min(0)
@@ -65,6 +65,8 @@ class BandedConditioned(Conditioned):
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         """Matheron's rule: a draw from the prior, moved by how far its observations miss the real ones."""
+        if x.shape[-2] <= min(count, _MOST_CROSS_ENTRIES // self.system.windows.count):
+            return super().sample(x, count, generator)  # a solve for each point, rather than for each draw
         system, query = self._cells.system, Mixture.at(x, torch.float64)
         batch = torch.broadcast_shapes(system.batch_shape, self.residual.shape[:-1], x.shape[:-2])
 
@@ -134,7 +136,7 @@ class BandedConditioned(Conditioned):
     def _predict(
         self, latent: Latent, query: Mixture, solution: Tensor, span: int, with_variance: bool
     ) -> tuple[Float[Tensor, "*batch P R"], Float[Tensor, "*batch P 1"]]:
-        """For mixtures within `span` cells each: K_*y times the `solution`, and the variance explained."""
+        """For mixtures within `span` cells each: K_*y times the `solution`, and any variance explained."""
         cells, plan, homes = self._cells, self._cells.plan, self._homes(query)
         tiles = Tiles.of(homes.amin(-1).clamp_max(plan.layout.cells - span), plan.layout.cells)
         points = query.windows.points[..., 0] - cells.ordering.origin
@@ -148,9 +150,10 @@ class BandedConditioned(Conditioned):
             ]
             means = [cross.mT @ take(solution, cell, -3) for cell, cross in zip(run, parts, strict=True)]
             mean = sum(means[1:], means[0])
-            return mean, mean[..., :1] if joints is None else self._quadratic(*joints, run, parts)
+            return mean, 0 * mean[..., :1] if joints is None else self._quadratic(*joints, run, parts)
 
         dealt = tiles.cell[..., None, None], *(tiles.deal(rows) for rows in (points, weights, homes))
+        # A tile holds its cell's factor and solution, and its kernel values or the cell's W.
         size = plan.unknowns * (plan.unknowns + solution.shape[-1])
         size += plan.locations * max(dealt[1].shape[-2:].numel(), plan.layout.slots * (plan.route != "pairs"))
         batch = torch.broadcast_shapes(solution.shape[:-3], query.batch_shape).numel()
@@ -164,11 +167,8 @@ class BandedConditioned(Conditioned):
 
         With the explicit inverse, a small variance would drown in the rounding of a large sum.
         """
-        joint, total, carried = (
-            self._cells.joint,
-            [],
-            torch.zeros_like(parts[0][..., : self._cells.joint.port, :]),
-        )
+        joint, total = self._cells.joint, []
+        carried = torch.zeros_like(parts[0][..., : joint.port, :])
         for cell, cross in zip(run, parts, strict=True):
             interior, before = self._chain.interiors.select(cell), left.select(cell)
             inner, ports = pass_interior(interior, cross)

@@ -58,7 +58,7 @@ class Arrangement(NamedTuple):
 
 
 def arrange(system: System, for_queries: bool = False) -> Arrangement:
-    """A query may lie right at a cut, and must not reach past the separator on either side of it."""
+    """Sort and plan. Queries double the band: one at a cut must not reach past the separator either way."""
     windows, distance = system.windows, reach(system.latent) * (1 + for_queries)
     source = windows if windows.unwarped is None or distance > 0 else windows.unwarped
     is_warp = source is not windows
@@ -118,14 +118,9 @@ class _Needs(NamedTuple):
                 yield self._plan(layout, "sites", length, max(slots, length) * length, values, rows * length)
 
     def _plan(
-        self,
-        layout: Layout,
-        route: str,
-        locations: int,
-        largest: int,
-        values: float,
-        mixing: int,
+        self, layout: Layout, route: str, locations: int, largest: int, values: float, mixing: int
     ) -> Plan:
+        """From a cell's `largest` array, the kernel `values` that it costs, and the size of its W."""
         unknowns = layout.slots + 2 * self.state
         flops = unknowns**3 + mixing * (locations + layout.slots)
         cell = _CELL + _VALUE * values + _ENTRY * unknowns**2 + _FLOP * flops

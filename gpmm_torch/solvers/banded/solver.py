@@ -60,9 +60,8 @@ class BandedSolver(Solver):
         batch = torch.broadcast_shapes(system.batch_shape, residual.shape[:-1])
         value = shared(of_columns, system.batch_shape, residual.double().expand(*batch, -1).unsqueeze(-1))
         count = system.windows.count if system.observed is None else system.observed.double().sum(-1)
-        return Likelihood(
-            (value[..., 0, 0] - count * LOG_2PI / 2).to(residual.dtype), jitter.to(residual.dtype)
-        )
+        value = value[..., 0, 0] - count * LOG_2PI / 2
+        return Likelihood(value.to(residual.dtype), jitter.to(residual.dtype))
 
     def condition(self, system: System, residual: Tensor) -> Conditioned:
         return BandedConditioned(system, residual)
@@ -76,6 +75,7 @@ def _log_density(
 
     def reduce(run: Cells, rhs: Tensor) -> tuple[Tensor, ...]:
         matrix, scale, jitter = run.blocks(least_noise)
+        # The scale of the run's right port, which is where its pivot with the next run will be.
         last = scale[..., -1:, -2 * joint.port :].clone()
         return *Reduce.apply(matrix, rhs, scale, joint), jitter, last
 
@@ -85,7 +85,6 @@ def _log_density(
         return value, jitter, failed
     runs = [recomputed(reduce, *run) for run in zip(cells.split(length), rhs.split(length, -3), strict=True)]
     elements, ports, values, failures, jitters, scales = zip(*runs, strict=True)
-    _, _, value, failed = Reduce.apply(
-        torch.cat(elements, -3), torch.cat(ports, -3), torch.cat(scales, -2), joint
-    )
+    ends = torch.cat(elements, -3), torch.cat(ports, -3), torch.cat(scales, -2)
+    _, _, value, failed = Reduce.apply(*ends, joint)
     return sum(values, value), torch.stack(jitters).amax(0), torch.stack([*failures, failed]).any(0)

@@ -70,7 +70,7 @@ class Pivot(NamedTuple):
         own = cross @ signed.mT
         own.diagonal(0, -2, -1).add_(weight * _signs(own.shape[-1], self.negative, own.device).mT)
         own = self._back(self._back(own).mT)
-        return (own + own.mT).mul_(0.5), self._back(cross).neg_()
+        return (own + own.mT).mul_(0.5), -self._back(cross)
 
     def _back(self, white: Tensor) -> Tensor:
         return solve_triangular(self.lower.mT, white, upper=True)
@@ -122,7 +122,8 @@ class Joint:
 def condense(matrix: Float[Tensor, "*batch C m m"], port: int) -> tuple[Pivot, Tensor]:
     """The elements of cells, whose interiors are eliminated."""
     interior, ports = apart(matrix, port)
-    pivot = Pivot.of(*(part.mT for part in apart(interior.mT, port)))
+    own, coupling = apart(interior.mT, port)
+    pivot = Pivot.of(own.mT, coupling.mT)
     return pivot, apart(ports.mT, port)[1] - pivot.explained(pivot.coupling)
 
 

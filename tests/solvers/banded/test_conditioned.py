@@ -12,6 +12,7 @@ from tests.solvers.banded.cases import (
     banded,
     dense_covariance,
     dense_posterior,
+    gradient,
     scattered,
 )
 
@@ -57,6 +58,13 @@ def test_new_observations_match_the_dense_solvers(new, device):
     assert_close(found.variance, expected.variance)
 
 
+def test_the_inverse_diagonal_has_gradients():
+    model = banded("uneven", "band and tail")
+    found = SOLVERS["banded"].condition(*model._problem()[:2]).inverse_diagonal()
+    expected = dense_covariance(model).inverse().diagonal()
+    assert_close(gradient(found, model.parameters()), gradient(expected, model.parameters()))
+
+
 def test_a_posterior_first_used_without_gradients_still_has_them():
     model = banded("even", "matern32")
     posterior = model.posterior()
@@ -68,9 +76,18 @@ def test_a_posterior_first_used_without_gradients_still_has_them():
     assert_close(*(torch.autograd.grad(total, raw)[0] for total in totals))
 
 
+@pytest.fixture
+def by_matheron(monkeypatch):
+    """Many draws at few points would otherwise come from their covariance matrix."""
+    monkeypatch.setattr("gpmm_torch.solvers.banded.conditioned._MOST_CROSS_ENTRIES", 0)
+
+
+@pytest.mark.parametrize("matheron", [True, False])
 @pytest.mark.parametrize(("windows", "kernel"), [("even", "band and tail"), ("arbitrary", "matern32")])
 @torch.no_grad()
-def test_draws_have_the_posteriors_mean_and_covariance(windows, kernel):
+def test_draws_have_the_posteriors_mean_and_covariance(windows, kernel, matheron, request):
+    if matheron:
+        request.getfixturevalue("by_matheron")
     model, count = banded(windows, kernel, noise=0.3, measurement_noise=0.5), 1500
     x = torch.cat([torch.linspace(60, 75, 11), torch.tensor([-30.0, 0.0, 60.4, 400.0])]).double()
     mean, joint = dense_posterior(model, x[:, None])
@@ -84,7 +101,7 @@ def test_draws_have_the_posteriors_mean_and_covariance(windows, kernel):
 
 @pytest.mark.parametrize("kernel", ["band and tail", "compact"])
 @torch.no_grad()
-def test_signals_that_share_a_model_get_their_own_draws_and_skip_what_is_missing(kernel, device):
+def test_signals_get_their_own_draws_and_skip_what_is_missing(kernel, by_matheron, device):
     y = torch.randn(N, dtype=F64).repeat(2, 1)
     y[:, 50:70] = torch.nan
     prediction = banded("even", kernel, y, noise=0.01).to(device).predict([30.0, 60.0])
