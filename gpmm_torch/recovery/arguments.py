@@ -18,7 +18,7 @@ from .ensemble import Settings
 
 
 def checked_settings(windows: Windows, given: Settings) -> Settings:
-    """`given` with a weights module read, and the period as a number."""
+    """`given` with a weights module read, automatic noise settled, and the period as a number."""
     if given.uncertainty not in ("full", "fixed"):
         raise InputError(f"uncertainty={given.uncertainty!r} is unknown. Use 'full' or 'fixed'.")
     require_solver_name(given.solver)
@@ -33,7 +33,19 @@ def checked_settings(windows: Windows, given: Settings) -> Settings:
             raise ShapeError(f"The module has {weights.size} weights, but the windows have M={windows.size}.")
         weights = names[0]
     period = None if given.period is None else windows.clock.length(given.period, "period")
-    return replace(given, weights=weights, period=period)
+    noise = given.noise
+    if isinstance(noise, str) and noise == "auto":
+        noise = 0.0 if _are_totals(windows, weights) else "learn"
+    return replace(given, weights=weights, noise=noise, period=period)
+
+
+def _are_totals(windows: Windows, weights: Any) -> bool:
+    """Sums over separate periods. Their parts must add back up, and no overlap tells noise from detail."""
+    if not (isinstance(weights, str) and weights == "sum") or windows.dims > 1 or windows.size == 1:
+        return False
+    locations = windows.locations
+    starts, order = locations.amin(-1).sort()
+    return bool((starts[1:] > locations.amax(-1)[order][:-1] + windows.rounding).all())
 
 
 def checked_noise(noise: Any, y: Tensor) -> str | Tensor:

@@ -29,7 +29,7 @@ def recover(
     device: str | torch.device = "auto",
     seed: int = 0,
     *,
-    noise: Any = "learn",
+    noise: Any = "auto",
     period: Any = None,
     solver: str = "auto",
     share: str | None = None,
@@ -54,6 +54,7 @@ def recover(
         device: Where to compute. "auto" is CUDA where there is one.
         seed: Fixes the parameter draws.
         noise: "learn", or the known variance of the observations: one number, or one for each.
+            0 means exact but for rounding. "auto" is 0 for sums over separate periods, and else "learn".
         period: The length of a seasonal pattern that the signal is known to have.
         solver: "auto" takes the fastest exact solver; a name forces one.
         share: "weights" learns one sensor from all the signals. "all" learns one kernel too.
@@ -83,5 +84,6 @@ def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device)
             "set of N windows, or a row of y for each set."
         )
     values = checked_observations(y, windows).detach().to(device, torch.float64).view(1, -1)
-    settings = replace(checked_settings(windows, settings), noise=checked_noise(settings.noise, values))
+    settings = checked_settings(windows, settings)
+    settings = replace(settings, noise=checked_noise(settings.noise, values))
     return Recovery(windows, fit_ensemble(windows, values.unsqueeze(0), settings), Kind.of(y))

@@ -242,10 +242,23 @@ def test_a_mistake_in_the_arguments_is_an_error_and_no_status(given, error, word
         gt.recover(**{"windows": windows, "y": y} | QUICK | given)
 
 
+def test_totals_add_back_up_unless_they_overlap_or_their_noise_is_to_be_learnt():
+    starts, generator = 7 * np.arange(30), np.random.default_rng(0)
+    totals = 100 * np.sin(starts / 30) + 5 * generator.standard_normal((2, 30))
+
+    def misfit(length, y=totals, **options):
+        result = gt.recover(gt.Windows.intervals(starts, starts + length, 1), y, "sum", "matern52", **options)
+        days = result.predict((starts[:, None] + np.arange(length)).ravel()).mean
+        return np.abs(days.reshape(*y.shape, length).sum(-1) - y).max()
+
+    assert misfit(7) < 0.01 and misfit(7, totals[0]) < 0.01
+    assert misfit(7, noise="learn") > 1 and misfit(8) > 1
+
+
 def test_weekly_case_rates_become_days_that_add_back_up(data_dir):
     table = pd.read_csv(data_dir / "nyc_caserate-by-modzcta.csv", index_col=0, parse_dates=True)
     table = table.iloc[:40, [0, 7, 100]]
     weeks = gt.Windows.intervals(table.index - pd.Timedelta("6D"), table.index + pd.Timedelta("1D"), "1d")
     days = pd.date_range(end=table.index[-1], periods=7 * len(table))
-    daily = gt.recover(weeks, table, "sum", "matern32", noise=0).predict(days).mean
+    daily = gt.recover(weeks, table, "sum", "matern32").predict(days).mean
     assert (daily.resample("W-SAT").sum() - table).abs().max().max() < 0.005  # published to 0.01

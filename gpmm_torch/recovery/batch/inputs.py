@@ -172,7 +172,7 @@ def _job(windows: Windows, places: Tensor, y: Tensor, given: Settings) -> Job:
         weights_module(weights, windows)  # refuses an unknown name, and weights that cannot be learnt
     else:
         weights = fixed_weights(weights, windows).detach().to(_CPU, torch.float64)
-    return Job(windows, places, y, replace(settings, weights=weights, noise=checked_noise(given.noise, y)))
+    return Job(windows, places, y, replace(settings, weights=weights, noise=checked_noise(settings.noise, y)))
 
 
 def _job_of_one(name: Any, place: int, windows: Any, y: Any, settings: Settings) -> Job:
