@@ -48,4 +48,4 @@ def test_it_refuses_what_is_not_toeplitz(change, reason):
 @pytest.mark.parametrize("count", [1, 8, 9])
 def test_correlation_agrees_with_numpy(count):
     a, b = torch.randn(2, count, dtype=F64)
-    assert_close(correlate(a, b), np.correlate(b, a, "full")[count - 1 :])
+    assert_close(correlate(a, b), np.correlate(b.numpy(), a.numpy(), "full")[count - 1 :])
