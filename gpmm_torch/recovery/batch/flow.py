@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,6 +27,11 @@ from .sharing import OneModel
 from .status import Verdict, listed, unconverged
 
 T = TypeVar("T")
+
+
+class _Bar(tqdm):
+    # tqdm's own lock is for processes: making it fixes multiprocessing's start method for the caller.
+    _lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ def recover_batch(batch: Batch, share: str | None, execution: Execution) -> Batc
     checkpoint = None if execution.checkpoint is None else Checkpoint(execution.checkpoint, batch, share)
     verdicts, total = dict(batch.verdicts), sum(map(len, batch.jobs))
     hidden = None if execution.progress is None else not execution.progress
-    with tqdm(total=total, unit="signal", disable=hidden, leave=False, smoothing=0) as bar:
+    with _Bar(total=total, unit="signal", disable=hidden, leave=False, smoothing=0) as bar:
         bar.set_description("learning what is shared" if share else "recovering")
         jobs, parts, sensor = _shared(batch, share, device, checkpoint)
         parts += [part.to(device) for part in checkpoint.parts()] if checkpoint else []
