@@ -104,6 +104,7 @@ def recover_file(
         if outputs.save:
             result.save(outputs.save, metadata={"time_axis": asdict(sensor.axis)})
         at = sensor.at if table.series is not None else next(iter(sensor.at.values()))
+        report.tell("Evaluating ...")
         curves = evaluate(result, sensor.axis, at, outputs.level)
         try:
             if outputs.plot:
