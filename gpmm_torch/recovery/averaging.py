@@ -48,7 +48,7 @@ def averaged(found: list[Modes], seed: int) -> list[Draws]:
 
     Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
     """
-    found = best_modes(found, 12)
+    found = best_modes(found, 20)
     objective = found[0].objective
     count = objective.signals.y.shape[-1]
     kept = (24 if objective.sensors is not None else 12) if count <= 1000 else 8 if count <= 5000 else 3

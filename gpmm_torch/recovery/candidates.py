@@ -75,7 +75,7 @@ def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scal
 
 
 def _automatic(given: tuple[Season, ...], signals: Signals) -> Catalogue:
-    windows, features = signals.windows, signals.features
+    windows = signals.windows
     bases: list[Candidate] = [
         (Main("matern32"), Detail("matern52")),
         (Main("matern12"),),
@@ -90,7 +90,7 @@ def _automatic(given: tuple[Season, ...], signals: Signals) -> Catalogue:
         bases.append((Main("rbf"),))
     if windows.dims > 1:
         return Catalogue(tuple(bases))
-    if features["gap"][0] < 0.6 and features["width"][0] < 1.5:  # the windows hardly overlap
+    if signals.sparse:
         bases = [(*base, Unresolved()) for base in bases] if signals.learns_noise else bases
         bases.append((Main("matern32"), Grain()))
     if measurements <= 2500 or (

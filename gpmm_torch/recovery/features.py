@@ -141,6 +141,9 @@ def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
         total, weight = (_box(v, 3 * reach // 2) - _box(v, 1) for v in (power, seen))
         honest = gain(((total.clamp_min(0) + 0.02) / (weight + 0.02) + 0.01) ** 0.8)
         variance = _smooth(power, seen, reach, one).clamp_min(0) + 1e-3
+        # Where it is quiet the surprises are mostly noise, whose ups and downs the signal must not follow.
+        quiet = variance.flatten(1).kthvalue(math.ceil(0.35 * variance[0].numel())).values
+        variance = (variance**3 + quiet[:, None, None] ** 3) ** (1 / 3)
         options.append((honest, (gain(variance**0.8) - honest).clamp_min(0), variance.sqrt()))
     gains, costs, profiles = (torch.stack(each) for each in zip(*options, strict=True))
     best = (gains.argmax(0), torch.arange(len(power), device=power.device))

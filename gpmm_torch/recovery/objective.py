@@ -26,12 +26,7 @@ class Objective:
     def __init__(self, candidate: Candidate, signals: Signals, sensors: Sensors | None, solver: str) -> None:
         self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
         change = signals.features["change"]
-        self.parameters = [Parameter("level", 0.0, 2.0)]
-        if signals.learns_noise:
-            # Rolling means that were rounded for publication seldom carry more error than that.
-            rounded = (signals.noise.mean((1, 2)) > 1e-5 * change) & (signals.features["width"] >= 1.5)
-            typical = change * 0.02 * 0.1 ** rounded.double()
-            self.parameters.append(Parameter("noise", typical.log(), 3.0, (-1.0, 0.0, 0.9)))
+        self.parameters = [Parameter("level", 0.0, 2.0), *([_noise(signals)] if signals.learns_noise else [])]
         self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
         self.names = [p.name for p in self.parameters]
         self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)
@@ -86,3 +81,16 @@ class Objective:
     def _chunks(self, count: int) -> list[slice]:
         length = rows_at_once(self.candidate, self.signals)
         return [slice(start, start + length) for start in range(0, count, length)]
+
+
+def _noise(signals: Signals) -> Parameter:
+    """The learnt noise, as a share of the change between neighbouring observations.
+
+    The data often give only an upper limit. A prior that leans towards that limit keeps the band honest.
+    """
+    change = signals.features["change"]
+    if signals.sparse:  # published means, as a rule, and their grain is counted here too
+        return Parameter("noise", (0.02 * change).log(), 3.0, (-1.0, 0.0, 0.9))
+    # Rolling means that were rounded for publication seldom carry more error than that.
+    rounded = (signals.noise.mean((1, 2)) > 1e-5 * change) & (signals.features["width"] >= 1.5)
+    return Parameter("noise", (0.5 * change * 0.01 ** rounded.double()).log(), 3.2, (-1.9, -1.0, -0.1))

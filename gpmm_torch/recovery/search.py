@@ -29,8 +29,10 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     scouts = searcher.scout(catalogue.bases[0])
     for base in catalogue.bases[1:]:
         stationary = not any("variation" in part.roles for part in base)
-        searcher.branch(base, scouts.best(4), afresh=_KERNEL if stationary else (*_KERNEL, "noise", "level"))
+        searcher.branch(base, scouts.best(5), afresh=_KERNEL if stationary else (*_KERNEL, "noise", "level"))
+    plain = searcher.best
     searcher.extend(catalogue)
+    searcher.reconsider(scouts, searcher.best > plain + 10)
     return searcher.found if stretches is signals else _finish(searcher.found, signals, solver)
 
 
@@ -59,7 +61,7 @@ class _Searcher:
         self.found.append(modes)
         return modes
 
-    def _also(self, modes: Modes, signal: Tensor, hypothesis: Tensor, sensor: Tensor) -> Modes:
+    def _also(self, modes: Modes, signal: Tensor, hypothesis: Tensor, sensor: Tensor, keep: int = 3) -> Modes:
         """`modes`, and those reached from the most promising of these sensors with the best kernel so far."""
         if len(signal) == 0:
             return modes
@@ -67,7 +69,7 @@ class _Searcher:
         named = self.best.new_zeros(len(self.best), len(objective.names))
         named[leaders.signal] = leaders.z[:, : len(objective.names)]
         z = torch.cat([named[signal], sensor], -1)
-        rows = ranks(-objective.loss(signal, hypothesis, z), signal) < 3
+        rows = ranks(-objective.loss(signal, hypothesis, z), signal) < keep
         return modes.joined(self._fit(objective, signal[rows], hypothesis[rows], z[rows])).distinct()
 
     def branch(self, candidate: Candidate, parents: Modes, afresh: tuple[str, ...] = ()) -> None:
@@ -103,6 +105,28 @@ class _Searcher:
                 break
             for index in winner[rising].unique().tolist():
                 self._spread(catalogue, catalogue.extras[index], rising & (winner == index), runners, before)
+
+    def reconsider(self, scouts: Modes, wanted: Tensor) -> None:
+        """Where a far better prior has been found, give the sensors that lost without it another chance."""
+        if self.sensors is None:
+            return
+        for leaders in best_modes(self.found, 1):
+            leaders = leaders[wanted[leaders.signal]]
+            taken = torch.full_like(wanted, -1, dtype=torch.long).scatter(
+                0, leaders.signal, leaders.hypothesis
+            )
+            signal, hypothesis = _pairs(leaders.signal, self.sensors.standing)
+            sensor = torch.cat([scouts.sensor, scouts.z.new_zeros(len(signal), scouts.sensor.shape[-1])])
+            signal, hypothesis = (
+                torch.cat([scouts.signal, signal]),
+                torch.cat([scouts.hypothesis, hypothesis]),
+            )
+            first = (
+                ranks(-torch.arange(len(signal)).to(sensor), signal * len(self.sensors.names) + hypothesis)
+                == 0
+            )
+            rows = first & (taken[signal] >= 0) & (taken[signal] != hypothesis)
+            self._keep(self._also(leaders, signal[rows], hypothesis[rows], sensor[rows], keep=2))
 
     def _spread(
         self, catalogue: Catalogue, extra: Ingredient, wanted: Tensor, runners: list[Modes], before: Tensor

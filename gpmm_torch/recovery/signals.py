@@ -47,6 +47,11 @@ class Signals:
     def mask(self) -> Float[Tensor, "B S N"]:
         return torch.ones_like(self.y) if self.observed is None else self.observed.to(self.y.dtype)
 
+    @property
+    def sparse(self) -> bool:
+        """Whether each observation mixes measurements that hardly any other does."""
+        return bool(self.features["gap"][0] < 0.6 and self.features["width"][0] < 1.5)
+
     def take(self, rows: Int[Tensor, " R"] | slice) -> Signals:
         """Some of the problems, repeated as often as `rows` names them."""
         weights = self.weights
