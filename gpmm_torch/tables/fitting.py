@@ -86,9 +86,9 @@ def evaluate(result: Any, axis: Axis, at: pd.Index | Mapping[str, pd.Index], lev
 
 
 def assumes_exact(sensor: Sensor, options: FitOptions) -> bool:
-    """Totals are nearly always tallies, which the output should add up to, and not noisy readings."""
+    """The rule of `noise="auto"`, decided here so that it is reported and covers rescaled weights too."""
     unsaid = options.noise_stddev is None and not options.counts and sensor.table.errors is None
-    return unsaid and isinstance(sensor, IntervalSensor) and sensor.options.weights == "sum"
+    return unsaid and isinstance(sensor, IntervalSensor) and sensor.are_separate_totals()
 
 
 def _noise(part: Table, options: FitOptions, several: bool) -> Any:

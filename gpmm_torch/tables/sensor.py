@@ -192,6 +192,10 @@ class IntervalSensor(Sensor):
         start, end = self._bounds(part)
         return start + ((self.cell.after(end, -1) if self.cell else end) - start) / 2
 
+    def are_separate_totals(self) -> bool:
+        bounds = map(self._bounds, self.parts.values())
+        return self._weights == "sum" and all((start[1:] >= end[:-1]).all() for start, end in bounds)
+
     def _total_unit(self) -> Span:
         """With "sum", the length of time that a recovered value is the total of."""
         if self.cell or _is_numeric(self.table):
