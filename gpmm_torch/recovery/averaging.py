@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 
+_MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
+_TRUSTED = 60  # observations; beyond them the evidence between kernels grows only as √N
+
+
 @dataclass(frozen=True)
 class Draws:
     """Parameter values of one candidate, each a component of some signal's predictive mixture."""
@@ -51,15 +55,15 @@ def averaged(found: list[Modes], seed: int) -> list[Draws]:
     found = best_modes(found, 20)
     objective = found[0].objective
     count = objective.signals.y.shape[-1]
-    kept = (24 if objective.sensors is not None else 12) if count <= 1000 else 8 if count <= 5000 else 3
-    tries = 6 if count <= 400 else 2
+    pairs = 1 if count > 5000 else 4 if count > 1000 else 5 if objective.sensors is None else 10
+    tries = 4 if count <= 400 else 2
     sizes = [len(modes) for modes in found]
     signal, probability = torch.cat([m.signal for m in found]), mode_probabilities(found)
-    # A mode too unlikely for one draw would only cost a factorisation in every prediction.
-    probability = probability * (probability > 0.25 / kept)
+    # A mode too unlikely to matter would only cost a factorisation in every prediction.
+    probability = probability * (probability > min(0.15 / pairs, 0.045))
     probability = log_shares(probability.log(), signal).exp()
     return [
-        _sampled(modes[share > 0], share[share > 0], kept, tries, seed)
+        _sampled(modes[share > 0], share[share > 0], pairs, tries, seed)
         for modes, share in zip(found, probability.split(sizes), strict=True)
         if share.any()
     ]
@@ -74,40 +78,42 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
     """
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     sensor = torch.cat([m.sensor_groups for m in found]).unique(return_inverse=True)[1]
-    temperature = (found[0].objective.signals.features["count"][signal] / TEMPER).sqrt().clamp_min(1)
+    temperature = (found[0].objective.signals.features["count"][signal] / _TRUSTED).sqrt().clamp_min(1)
     of_sensor = log_totals(evidence, sensor) - log_totals(evidence, signal)
     return (of_sensor + log_shares(evidence / temperature, sensor)).exp()
 
 
-TEMPER = 60
-
-
-def _sampled(modes: Modes, share: Tensor, kept: int, tries: int, seed: int) -> Draws:
-    quota = (share * kept).ceil().long()
+def _sampled(modes: Modes, share: Tensor, pairs: int, tries: int, seed: int) -> Draws:
+    """Draws come in mirrored pairs with one weight, so that a few of them leave no noise in the mean."""
+    quota = (share * pairs).ceil().long()
     counts, device = quota * tries + 1, share.device
     row = torch.arange(len(modes), device=device).repeat_interleave(counts)
     place = torch.arange(len(row), device=device) - (counts.cumsum(0) - counts)[row]
-    normal = _normal_points(kept * tries + 1, modes.z.shape[-1], seed).to(device)[place]
-    z = modes.z[row] + (modes.root[row] @ normal.unsqueeze(-1))[..., 0]
-    losses = modes.objective.loss(modes.signal[row], modes.hypothesis[row], z)
-    log_weight = log_shares(normal.square().sum(-1) / 2 - losses, row)
-    # Truncation (Ionides, 2008) keeps one lucky point from standing for the whole mode.
+    normal = _normal_points(pairs * tries + 1, modes.z.shape[-1], seed).to(device)[place]
+    move = (modes.root[row] @ normal.unsqueeze(-1))[..., 0]
+    away = (place > 0).nonzero()[:, 0]
+    tried = modes[row[away].repeat(2)]
+    losses = modes.loss[row]
+    both = modes.objective.loss(
+        tried.signal, tried.hypothesis, tried.z + torch.cat([move[away], -move[away]])
+    )
+    losses[away] = both.view(2, -1).mean(0)
+    log_weight = log_shares(normal.square().sum(-1) / 2 - losses - _MODE_HANDICAP * (place == 0), row)
+    # Truncation (Ionides, 2008) keeps one lucky pair from standing for the whole mode.
     weight = log_shares(torch.minimum(log_weight, -counts[row].double().log() / 2), row).exp()
     # Systematic resampling within each mode.
-    within = weight.cumsum(0) - row
-    reached = (within * quota[row] + 0.5).floor()
+    reached = ((weight.cumsum(0) - row) * quota[row] + 0.5).floor()
     copies = reached - torch.where(place == 0, 0.0, reached.roll(1))
-    chosen = copies > 0
-    return _draws(modes[row[chosen]], z[chosen], (copies * (share / quota)[row])[chosen])
+    chosen = (copies > 0).nonzero()[:, 0]
+    kept, probability = modes[row[chosen].repeat(2)], (copies * (share / quota)[row])[chosen].repeat(2) / 2
+    return _draws(kept, kept.z + torch.cat([move[chosen], -move[chosen]]), probability)
 
 
 def _normal_points(count: int, size: int, seed: int) -> Float[Tensor, "count P"]:
-    """The origin, which stands in where all else fails, and then mirrored pairs of scrambled Sobol points."""
-    uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed).draw(
-        count // 2, dtype=torch.float64
-    )
+    """The origin, and then scrambled Sobol points."""
+    uniform = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     normal = math.sqrt(2) * torch.erfinv(2 * uniform.clamp(1e-6, 1 - 1e-6) - 1)
-    return torch.cat([normal.new_zeros(1, size), torch.stack([normal, -normal], 1).flatten(0, 1)])
+    return torch.cat([normal.new_zeros(1, size), normal])
 
 
 def _draws(modes: Modes, z: Tensor, probability: Tensor) -> Draws:

@@ -55,7 +55,10 @@ class _Searcher:
             modes = self._also(modes, *proposals(self.signals, sensors, keep=4))
             # Weights that were found freely may be explained more cheaply by a narrower hypothesis.
             free = modes[modes.hypothesis == 0].best(1)
-            row, hypothesis = _pairs(torch.arange(len(free), device=everyone.device), standing[1:])
+            row, hypothesis = _pairs(
+                torch.arange(len(free), device=everyone.device),
+                torch.arange(1, len(sensors.names), device=everyone.device),
+            )
             sensor = sensors.nearest(hypothesis, sensors.weights(free.hypothesis, free.sensor)[row])
             modes = self._also(modes, free.signal[row], hypothesis, sensor)
         self.found.append(modes)

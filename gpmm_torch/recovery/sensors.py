@@ -76,15 +76,26 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
         ]
         shapes = [(-rate * age).exp() * age**rise for rate in (1, 2, 4, 8) for rise in (0, 1)]
     else:
+        # A mean of means, such as the 2 × 12 average of monthly statistics.
+        depth = (1 - radius) / (1 - radius.max())
+        trapezoids = [
+            (depth / ramp).clamp_max(1)
+            for ramp in (2, 3, 4, 5)
+            if 2 * ramp + 1 < windows.size ** (1 / windows.dims)
+        ]
         widths = radius.unique()[1:-1].flip(0)
         widths = widths[:: math.ceil(len(widths) / 12) or 1]
         hypotheses = [
-            Hypothesis("any", taper.sqrt(), 1.0, 0.1),
+            Hypothesis("any", taper.sqrt(), 1.0, 0.08),
             Hypothesis("flat", flat, 0, 0.25),
             Hypothesis("nearly flat", flat, 0.15, 0.05),
             Hypothesis("smooth", flat, 0.3, 0.1, falloff=0.35),
-            Hypothesis("tapered", taper, 0.25, 0.2, falloff=0.7),
+            Hypothesis("tapered", taper, 0.25, 0.17, falloff=0.7),
             Hypothesis("no blur", narrowest.double(), 0, 0.29),
+            *(
+                Hypothesis("trapezoid", shape, 0.03, 0.05 / len(trapezoids), standing=False)
+                for shape in trapezoids
+            ),
             *(
                 Hypothesis("narrower", (radius <= w).double(), 0.15, 0.01 / len(widths), standing=False)
                 for w in widths
