@@ -2,8 +2,9 @@
 
 smolgp solves a neighbouring problem. Its windows are continuous and flat, 7 spacings wide, and its
 gradient is for lengthscale, variance and noise. Ours are 7 points whose weights are learnt too. It
-tracks overlapping windows as separate instruments, and is given the fewest that will do. celerite2
-solves an easier one, with no blur and no gradient, so its time is a floor rather than a rival's.
+tracks overlapping windows as separate instruments, and is given the fewest that will do. Its time and
+memory (several GB here) grow with their number, so the uneven centres stray by at most half a spacing.
+celerite2 solves an easier problem, with no blur and no gradient: its time is a floor, not a rival's.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ class Case(NamedTuple):
     def data(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Centres, and noisy flat means of a signal drawn on a fine grid with the kernel's spectrum."""
         rng = np.random.default_rng(0)
-        x = np.arange(float(count)) if self.even else rng.uniform(0.2, 1.8, count).cumsum()
+        x = np.arange(count) + (0.0 if self.even else rng.uniform(-0.5, 0.5, count))
         grid = np.arange(-_SIZE, x[-1] + _SIZE, _FINE)
         signal, decay = rng.standard_normal(len(grid)), np.exp(-np.sqrt(3) * _FINE / self.lengthscale)
         signal = lfilter([1.0], [1.0, -2 * decay, decay**2], signal)
@@ -70,7 +71,7 @@ def run(options: Options) -> Iterator[Row]:
         if (time := theirs[case]) is None:
             yield Row(name, f"{duration(mine)}; {text}", f"{case.speed_up:g}× smolgp")
         else:
-            measured = f"{duration(mine)}, {time / mine:.0f}× faster than {text}"
+            measured = f"{duration(mine)}, {time / mine:.0f}× faster than {text} (continuous flat windows)"
             yield Row(name, measured, f"{case.speed_up:g}×", time / mine >= case.speed_up)
     floor, text = _peer("celerite2", _celerite_value, _CASES[1], counts[1])
     yield Row(f"the floor: a likelihood with no blur and no gradient, N={counts[1]:,}", text)

@@ -43,7 +43,7 @@ class Plan(NamedTuple):
         # However large a cell, runs must be long enough that what is left of them all is small too.
         length = max(1, budget // max(entries, batch * self.values // 2), math.isqrt(layout.cells // 3))
         require_memory(
-            8 * entries * (12 * min(length, layout.cells) + (kept + 4 / length) * layout.cells),
+            8 * entries * (8 * min(4 * length, layout.cells) + (kept + 4 / length) * layout.cells),
             device,
             f"Solving {batch:,} signal(s) in which a window overlaps or reaches {layout.separator:,} others",
             "Use fewer at a time, narrower windows, or a Matérn kernel, whose lengthscale costs nothing.",

@@ -1,4 +1,4 @@
-"""The likelihood and its gradient in linear time, holding no more than one run of cells at once."""
+"""The likelihood and its gradient in linear time, holding no more than a few runs of cells at once."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 #: Below this many observations (on the CPU, measurements) a band cannot gain what asking its width costs.
 _TOO_FEW_TO_ASK = 1024
+#: The runs whose factors wait for the backward pass. Earlier ones are factorised again.
+_KEPT_RUNS = 4
 
 
 class BandedSolver(Solver):
@@ -83,7 +85,9 @@ def _log_density(
     if length >= cells.plan.layout.cells:
         _, _, value, failed, jitter, _ = reduce(cells, rhs)
         return value, jitter, failed
-    runs = [recomputed(reduce, *run) for run in zip(cells.split(length), rhs.split(length, -3), strict=True)]
+    parts = list(zip(cells.split(length), rhs.split(length, -3), strict=True))
+    runs = [recomputed(reduce, *part) for part in parts[:-_KEPT_RUNS]]
+    runs += [reduce(*part) for part in parts[-_KEPT_RUNS:]]
     elements, ports, values, failures, jitters, scales = zip(*runs, strict=True)
     ends = torch.cat(elements, -3), torch.cat(ports, -3), torch.cat(scales, -2)
     _, _, value, failed = Reduce.apply(*ends, joint)

@@ -18,4 +18,5 @@ def force_route(monkeypatch):
 def short_runs(monkeypatch):
     """Work through a small problem in pieces, as through a large one."""
     monkeypatch.setattr(plan.Plan, "run_length", lambda *a, **k: 2)
+    monkeypatch.setattr("gpmm_torch.solvers.banded.solver._KEPT_RUNS", 1)
     monkeypatch.setattr("gpmm_torch.devices._CHUNK_ELEMENTS", 500)
