@@ -38,7 +38,9 @@ def assert_as_alone(result, windows, y, **options):
 def test_with_every_default_a_signal_gets_the_result_it_would_get_alone():
     windows, y, _ = planted(3, 32, (0.1, 0.25, 0.3, 0.25, 0.1))
     y[2] = np.where(np.arange(32) > 15, 1.0, 0.0) + 0.01 * y[1] / y[1].std()
+    y[0] = 3.0
     result, alone = gt.recover(windows, y), gt.recover(windows, y[2])
+    assert_same(result[0].predict(X), gt.recover(windows, y[0]).predict(X), 0.1)
     assert_same(result[2].predict(X), alone.predict(X), 0.1)
     np.testing.assert_allclose(result.weights[2], alone.weights, atol=1e-3)
 

@@ -207,10 +207,8 @@ def _merged(jobs: Iterable[Job]) -> list[Job]:
 
 def _screened(job: Job) -> Iterator[tuple[int, Verdict]]:
     y = job.y
-    highest, lowest = (y.nan_to_num(-torch.inf).amax(-1), y.nan_to_num(torch.inf).amin(-1))
-    flat = highest == lowest
     findings = (
-        (flat, Verdict("constant", "Its observations are all equal, so they set no error bars.")),
+        (job.constant, Verdict("constant", "Its observations are all equal, so they set no error bars.")),
         (y.isnan().all(-1), Verdict("empty", "It has no observations.")),
         (y.isinf().any(-1), Verdict("failed", "It has an infinite value. Mark a missing one with NaN.")),
     )

@@ -15,7 +15,7 @@ from ..custom import Custom
 from ..ensemble import Ensemble, Settings, fit_ensemble
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Bool, Float, Int
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Job:
         # Copies, since pickling a view would send a worker all the signals.
         places, y, noise = map_tensors((self.places, self.y, self.settings.noise), lambda t: t[rows].clone())
         return Job(self.windows, places, y, replace(self.settings, noise=noise))
+
+    @property
+    def constant(self) -> Bool[Tensor, " B"]:
+        return self.y.nan_to_num(-torch.inf).amax(-1) == self.y.nan_to_num(torch.inf).amin(-1)
 
     def to(self, device: torch.device) -> Job:
         return replace(map_tensors(self, lambda tensor: tensor.to(device)), places=self.places)

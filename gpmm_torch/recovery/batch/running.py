@@ -84,7 +84,7 @@ def run(
     of memory, the rest of its job keeps to the smaller size too.
     """
     sizes = [chunk_size or workers.chunk_size(job) for job in jobs]
-    waiting = deque((index, rows) for index, job in enumerate(jobs) for rows in _by_gaps(job))
+    waiting = deque((index, rows) for index, job in enumerate(jobs) for rows in _by_kind(job))
     running: dict[Future[Outcome], tuple[int, torch.Tensor]] = {}
     try:
         while waiting or running:
@@ -113,7 +113,7 @@ def run(
             future.cancel()
 
 
-def _by_gaps(job: Job) -> list[torch.Tensor]:
-    """Signals without gaps take a faster solver when they are by themselves."""
-    gaps = job.y.isnan().any(-1)
-    return [kind.nonzero()[:, 0] for kind in (~gaps, gaps) if kind.any()]
+def _by_kind(job: Job) -> list[torch.Tensor]:
+    """By themselves, signals without gaps take a faster solver, and constant ones skip the search."""
+    kinds = job.y.isnan().any(-1) + 2 * job.constant
+    return [(kinds == kind).nonzero()[:, 0] for kind in kinds.unique()]
