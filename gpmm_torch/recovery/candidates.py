@@ -96,7 +96,7 @@ def _automatic(given: tuple[Season, ...], signals: Signals) -> Catalogue:
     if measurements <= 2500 or (
         measurements <= 50_000 and (sites := windows.sites) and len(sites.points) <= 1500
     ):
-        bases.append((Step(),))
+        bases += [(Step(),), (Step(), Detail("matern32"))]
     # Counts are far from any stationary fit, so they are not left to be reached from one.
     counts: Candidate = (Main("matern52"), Grain(), Amplitude("height"))
     bases += [counts, (Main("matern32"), Amplitude("height"), ShotNoise())]

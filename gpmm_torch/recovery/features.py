@@ -149,8 +149,10 @@ def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
     best = (gains.argmax(0), torch.arange(len(power), device=power.device))
 
     height, brightness = (
-        _from_lowest(_smooth(signals.y, signals.mask, reach, 0 * one)) for reach in (finest, 3)
+        _from_lowest(_smooth(filled(signals), torch.ones_like(seen), reach, one)) for reach in (finest, 3)
     )
+    # Under heavy noise the surprises say little, but a signal that mostly lies low is a hint too.
+    in_waves = (height.flatten(1).median(-1).values < 0.2).double()
     by_height = [
         gain((brightness + offset) ** exponent) for offset in (0.003, 0.03, 0.3) for exponent in (1, 2)
     ]
@@ -160,9 +162,9 @@ def _variation(signals: Signals, width: float) -> dict[str, Tensor]:
         "activity.cost": costs[best],
         "brightness": brightness,  # the height of the observations themselves, for their noise
         "height": height,
-        "height.gain": torch.stack(by_height).amax(0) - 0.06,  # the best of several tries
+        "height.gain": torch.maximum(torch.stack(by_height).amax(0) - 0.06, 0.1 * in_waves),
         # A smoothed y times a constant explains much of y. The cost is that map's Jacobian.
-        "height.cost": one[:, 0, 0] * 2 / (2 * finest + 1),
+        "height.cost": one[:, 0, 0] * 2.9 / (2 * finest + 1),
     }
 
 

@@ -90,7 +90,7 @@ def _noise(signals: Signals) -> Parameter:
     """
     change = signals.features["change"]
     if signals.sparse:  # published means, as a rule, and their grain is counted here too
-        return Parameter("noise", (0.02 * change).log(), 3.0, (-1.0, 0.0, 0.9))
+        return Parameter("noise", (0.06 * change).log(), 3.0, (-1.3, -0.4, 0.6))
     # Rolling means that were rounded for publication seldom carry more error than that.
     rounded = (signals.noise.mean((1, 2)) > 1e-5 * change) & (signals.features["width"] >= 1.5)
     return Parameter("noise", (0.5 * change * 0.01 ** rounded.double()).log(), 3.2, (-1.9, -1.0, -0.1))

@@ -27,12 +27,18 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     stretches = signals.stretches()
     searcher = _Searcher(stretches, sensors, solver, choosing=len(catalogue.bases) > 1)
     scouts = searcher.scout(catalogue.bases[0])
+    varying = [base for base in catalogue.bases[1:] if any("variation" in part.roles for part in base)]
     for base in catalogue.bases[1:]:
-        stationary = not any("variation" in part.roles for part in base)
-        searcher.branch(base, scouts.best(5), afresh=_KERNEL if stationary else (*_KERNEL, "noise", "level"))
-    plain = searcher.best
-    searcher.extend(catalogue)
-    searcher.reconsider(scouts, searcher.best > plain + 10)
+        if base not in varying:
+            searcher.branch(base, scouts.best(5), afresh=_KERNEL)
+    stationary = searcher.best
+    searcher.extend(catalogue, stationary.isfinite())
+    # These come last: they take few extras, so as early leaders they would block better priors.
+    extended = searcher.best
+    for base in varying:
+        searcher.branch(base, scouts.best(5), afresh=(*_KERNEL, "noise", "level"))
+    searcher.extend(catalogue, searcher.best > extended)
+    searcher.reconsider(scouts, searcher.best > stationary + 10)
     return searcher.found if stretches is signals else _finish(searcher.found, signals, solver)
 
 
@@ -91,10 +97,9 @@ class _Searcher:
         covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1))).to(z.device)
         self._keep(self._fit(objective, parents.signal, parents.hypothesis, z, covariance))
 
-    def extend(self, catalogue: Catalogue) -> None:
+    def extend(self, catalogue: Catalogue, rising: Tensor) -> None:
         """Try each extra on the best mode. The one that gains most is tried on the runners-up too; repeat."""
-        rising = torch.ones_like(self.best, dtype=torch.bool)
-        for _ in range(3 if catalogue.extras else 0):
+        for _ in range(3 if catalogue.extras and rising.any() else 0):
             before, leaders, runners = self.best, best_modes(self.found, 1), best_modes(self.found, 3, 6.0)
             winner = torch.full_like(rising, -1, dtype=torch.long)
             for index, extra in enumerate(catalogue.extras):

@@ -80,20 +80,21 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
         depth = (1 - radius) / (1 - radius.max())
         trapezoids = [
             (depth / ramp).clamp_max(1)
-            for ramp in (2, 3, 4, 5)
+            for ramp in (1.5, 2, 2.5, 3, 4, 5)
             if 2 * ramp + 1 < windows.size ** (1 / windows.dims)
         ]
         widths = radius.unique()[1:-1].flip(0)
         widths = widths[:: math.ceil(len(widths) / 12) or 1]
         hypotheses = [
-            Hypothesis("any", taper.sqrt(), 1.0, 0.08),
+            Hypothesis("any", taper.sqrt(), 1.0, 0.06),
             Hypothesis("flat", flat, 0, 0.25),
             Hypothesis("nearly flat", flat, 0.15, 0.05),
             Hypothesis("smooth", flat, 0.3, 0.1, falloff=0.35),
-            Hypothesis("tapered", taper, 0.25, 0.17, falloff=0.7),
-            Hypothesis("no blur", narrowest.double(), 0, 0.29),
+            Hypothesis("tapered", taper, 0.25, 0.15, falloff=0.7),
+            Hypothesis("bell", (-places.square().sum(-1) / 0.25).exp(), 0.5, 0.06, falloff=0.25),
+            Hypothesis("no blur", narrowest.double(), 0, 0.27),
             *(
-                Hypothesis("trapezoid", shape, 0.03, 0.05 / len(trapezoids), standing=False)
+                Hypothesis("trapezoid", shape, 0.04, 0.05 / len(trapezoids), standing=False)
                 for shape in trapezoids
             ),
             *(

@@ -57,7 +57,7 @@ class Signals:
         weights = self.weights
         return replace(
             self,
-            windows=self.windows.select(rows) if self.windows.batch_shape else self.windows,
+            windows=self.windows.select(rows) if self.windows.batch_shape[:-1] > (1,) else self.windows,
             y=self.y[rows],
             observed=None if self.observed is None else self.observed[rows],
             weights=weights if weights is None or len(weights) == 1 else weights[rows],

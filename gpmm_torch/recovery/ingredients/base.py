@@ -46,9 +46,7 @@ class Prior:
 
 
 class Ingredient(ABC):
-    #: A candidate has at most one ingredient in any role.
-    roles: ClassVar[frozenset[str]] = frozenset()
-    #: Roles that must be filled already.
+    #: The roles that must be filled already.
     needs: ClassVar[frozenset[str]] = frozenset()
     #: Whether it explains so much that the kernel found without it says little.
     dominant: ClassVar[bool] = False
@@ -58,6 +56,11 @@ class Ingredient(ABC):
     @property
     @abstractmethod
     def label(self) -> str: ...
+
+    @property
+    def roles(self) -> frozenset[str]:
+        """A candidate has at most one ingredient in any role."""
+        return frozenset()
 
     @abstractmethod
     def parameters(self, signals: Signals) -> list[Parameter]: ...

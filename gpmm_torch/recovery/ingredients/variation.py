@@ -18,7 +18,11 @@ class Amplitude(Ingredient):
     """Variation that grows with the signal's "height", as counts do, or follows its local "activity"."""
 
     profile: str
-    roles = frozenset({"variation", "amplitude"})
+
+    @property
+    def roles(self) -> frozenset[str]:
+        # What is left of y beside its own smoothed height looks like a rhythm, but is none.
+        return frozenset({"variation", "amplitude", *(["cycle"] if self.profile == "height" else [])})
 
     @property
     def label(self) -> str:
@@ -57,7 +61,7 @@ class ShotNoise(Ingredient):
         return replace(prior, noise_share=prior.noise_share * profile ** values["shot.power"].unsqueeze(-1))
 
     def log_prior(self, signals: Signals) -> Tensor | float:
-        if not signals.learns_noise or "brightness" not in signals.features:
+        if not signals.learns_noise or signals.sparse or "brightness" not in signals.features:
             return -math.inf
         return only_if(signals.features["height.gain"] > 0.02, -3.0)
 
