@@ -274,3 +274,10 @@ def test_a_problem_too_large_for_memory_is_refused():
 def test_bad_input_names_its_cause(change, error, message):
     with pytest.raises(error, match=message):
         gt.GPMM(**({"windows": even(), "y": np.ones(N)} | change))
+
+
+def test_a_long_evenly_spaced_window_follows_the_equations(device):
+    windows = gt.Windows.sliding(np.arange(6.0), 70, spacing=0.1)
+    assert_follows_the_equations(
+        randomised(gt.GPMM(windows, torch.randn(6), KERNELS["sum"](), "free")), device
+    )

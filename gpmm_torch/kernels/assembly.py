@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -68,7 +68,7 @@ def stencil_covariance(
     lags = mixture.windows.lags
     assert lags is not None
     if lags.pairs is None:
-        half = correlate(mixture.weights[..., 0, :], mixture.weights[..., 0, :])
+        half = _Autocorrelation.apply(mixture.weights[..., 0, :])
         totals = torch.cat([half[..., 1:].flip(-1), half], -1)
     else:
         products = (mixture.weights.mT * mixture.weights).flatten(-2)
@@ -84,6 +84,20 @@ def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Flo
     size = 2 ** (2 * count - 1).bit_length()
     product = torch.fft.rfft(a.flip(-1), size) * torch.fft.rfft(b, size)
     return torch.fft.irfft(product, size)[..., count - 1 : 2 * count - 1]
+
+
+class _Autocorrelation(torch.autograd.Function):
+    """`correlate(w, w)`, with a gradient that stays clear of lazy complex conjugates, which not every device has."""
+
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor) -> Tensor:
+        ctx.save_for_backward(weights)
+        return correlate(weights, weights)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        (weights,) = ctx.saved_tensors
+        return correlate(grad, weights) + correlate(grad, weights.flip(-1)).flip(-1)
 
 
 def lattice_column(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch size"]:

@@ -60,7 +60,7 @@ def averaged(found: list[Modes], seed: int) -> list[Draws]:
     sizes = [len(modes) for modes in found]
     signal, probability = torch.cat([m.signal for m in found]), mode_probabilities(found)
     # A mode too unlikely to matter would only cost a factorisation in every prediction.
-    probability = probability * (probability > min(0.15 / pairs, 0.045))
+    probability = probability * (probability > min(0.08 / pairs, 0.04))
     probability = log_shares(probability.log(), signal).exp()
     return [
         _sampled(modes[share > 0], share[share > 0], pairs, tries, seed)

@@ -58,7 +58,7 @@ class _Searcher:
         signal, hypothesis = _pairs(everyone, standing)
         modes = self._fit(objective, signal, hypothesis, z[signal])
         if sensors is not None and len(sensors.starts) and len(modes):
-            modes = self._also(modes, *proposals(self.signals, sensors, keep=4))
+            modes = self._also(modes, *proposals(self.signals, sensors), keep=5)
             # Weights that were found freely may be explained more cheaply by a narrower hypothesis.
             free = modes[modes.hypothesis == 0].best(1)
             row, hypothesis = _pairs(

@@ -32,8 +32,8 @@ class Proposals(NamedTuple):
     z: Float[Tensor, "R K"]
 
 
-def proposals(signals: Signals, sensors: Sensors, keep: int) -> Proposals:
-    """The best `keep` distinct weights for each signal, or every start where the spectrum cannot judge."""
+def proposals(signals: Signals, sensors: Sensors) -> Proposals:
+    """The best few distinct weights for each signal, or every start where the spectrum cannot judge."""
     device, count = signals.y.device, len(sensors.starts)
     signal = torch.arange(len(signals), device=device).repeat_interleave(count)
     found = Proposals(
@@ -46,12 +46,15 @@ def proposals(signals: Signals, sensors: Sensors, keep: int) -> Proposals:
     scales = torch.full_like(z[0], 0.002)
     covariance = torch.diag(scales).expand(len(z), -1, -1)
     # Successive halving: most starts show within a few steps that they lead nowhere.
-    for steps, survivors in ((8, max(keep, len(sensors.basis.mT) * 2)), (40, keep)):
+    for steps, survivors in ((8, 2 + 2 * len(sensors.basis.mT)), (40, 3)):
         loss = partial(differentiated, partial(whittle.loss, found))
         minima = minimise(loss, z, covariance, steps=steps, tolerance=0.02)
         scores = sensors.log_priors[found.hypothesis] - minima.loss
-        scores = scores.masked_fill(repeats(scores, found.signal, 0.03), -torch.inf)
-        best = ((ranks(scores, found.signal) < survivors) & scores.isfinite()).nonzero()[:, 0]
+        # Free weights always fit at least as well, so the special shapes compete only with each other.
+        special = (found.hypothesis > 0).long()
+        groups = 2 * found.signal + special
+        scores = scores.masked_fill(repeats(scores, groups, 0.03 if steps < 40 else 0.2), -torch.inf)
+        best = ((ranks(scores, groups) < survivors - special) & scores.isfinite()).nonzero()[:, 0]
         z, covariance = minima.z[best], minima.covariance[best]
         found = Proposals(found.signal[best], found.hypothesis[best], z[:, : sensors.basis.shape[-1]])
     return found

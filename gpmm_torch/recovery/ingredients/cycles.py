@@ -67,7 +67,8 @@ class Season(Ingredient):
         if self.period is not None:
             return 0.0
         strength = signals.features.get("season.strength")
-        return -math.inf if strength is None else only_if(strength > 1, -3.0)
+        # The line was the best of about N/2 frequencies.
+        return -math.inf if strength is None else only_if(strength > 1, -1 - signals.features["count"].log())
 
 
 @dataclass(frozen=True)
