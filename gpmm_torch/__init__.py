@@ -7,12 +7,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import analysis as analysis
+    from . import cluster as cluster
     from . import errors as errors
+    from .images import ImageRecovery as ImageRecovery
+    from .images import recover_image as recover_image
     from .kernels.mixture import MixtureKernel as MixtureKernel
     from .kernels.neural import NeuralNetworkKernel as NeuralNetworkKernel
+    from .layer import RecoveryLayer as RecoveryLayer
     from .model import GPMM as GPMM
     from .posterior import Posterior as Posterior
     from .prediction import Prediction as Prediction
+    from .recovery import BatchRecovery as BatchRecovery
+    from .recovery import Recovery as Recovery
+    from .recovery import recover as recover
+    from .recovery.storage import load as load
+    from .tables import read_table as read_table
+    from .training import FitReport as FitReport
+    from .training import fit as fit
     from .weights import SoftmaxWeights as SoftmaxWeights
     from .weights import SymmetricSoftmaxWeights as SymmetricSoftmaxWeights
     from .windows import Windows as Windows
@@ -32,11 +44,14 @@ _HOMES = {
     "FitReport": "training",
     "RecoveryLayer": "layer",
     "recover": "recovery",
+    "Recovery": "recovery",
+    "BatchRecovery": "recovery",
     "load": "recovery.storage",
     "recover_image": "images",
+    "ImageRecovery": "images",
     "read_table": "tables",
 }
-_MODULES = ("analysis", "errors")
+_MODULES = ("analysis", "cluster", "errors")
 
 __all__ = [*_HOMES, *_MODULES]
 

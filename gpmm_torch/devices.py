@@ -62,7 +62,7 @@ def chunks(count: int, item_size: int) -> list[slice]:
 
 
 def recomputed(function: Callable[..., T], *arguments: Any) -> T:
-    """Call a deterministic `function` now, and again in the backward pass, rather than keep its intermediates.
+    """Call a deterministic `function` now, and again in the backward pass, to keep no intermediates.
 
     This is `torch.utils.checkpoint` without its replay of autocast and random state, which costs
     as much as a small tile and fails on devices that have no autocast.

@@ -28,7 +28,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
     try:
         if hasattr(values, "to_numpy") and np.asarray(values).dtype == object:
             values = values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-        array = np.ma.asarray(values)
+        array: Any = np.ma.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         array = array.astype(np.float32 if array.dtype == np.float32 else np.float64).filled(np.nan)

@@ -179,7 +179,8 @@ class GPMM(gpytorch.Module):
                 and part.active_dims is None
             ):
                 raise ShapeError(
-                    f"The kernel has {part.ard_num_dims} lengthscales, but the windows have dims={self.windows.dims}."
+                    f"The kernel has {part.ard_num_dims} lengthscales, but the windows have "
+                    f"dims={self.windows.dims}. Give it one for each dimension, or one for all."
                 )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -220,8 +221,8 @@ def warn_of_coarse_quadrature(system: System) -> None:
         ratio = float(windows.measure.detach().sum(-1).max()) / shortest
         if ratio > windows.size / 2:
             warnings.warn(
-                f"An interval is {ratio:.0f} lengthscales wide, too wide for its {windows.size} quadrature nodes. "
-                f"Use Windows.intervals(..., nodes={2 * int(ratio) + 2}).",
+                f"An interval is {ratio:.0f} lengthscales wide, too wide for its {windows.size} quadrature "
+                f"nodes. Use Windows.intervals(..., nodes={2 * int(ratio) + 2}).",
                 ApproximationWarning,
                 stacklevel=3,
             )

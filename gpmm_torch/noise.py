@@ -80,7 +80,8 @@ def checked_variance(value: Any, name: str, count: int) -> Float[Tensor, "*batch
     if values.shape[-1] not in (1, count):
         wanted = f"one for each of the {count} observations, " if count > 1 else ""
         raise ShapeError(
-            f"{name} has shape {tuple(values.shape)}. Give one variance, {wanted}or (*batch, 1) for one a signal."
+            f"{name} has shape {tuple(values.shape)}. Give one variance, {wanted}or (*batch, 1) for "
+            "one for each signal."
         )
     return values
 

@@ -158,12 +158,13 @@ def report_jitter(jitter: Tensor) -> None:
     if math.isnan(largest):
         raise NumericalError(
             "The covariance of the observations is not positive definite, even with jitter. Check that the "
-            "kernel's parameters are finite and that no window has only zero weights; raise noise, or use float64."
+            "kernel's parameters are finite and that no window has only zero weights; raise noise, or use "
+            "float64."
         )
     if largest > 0:
         warnings.warn(
-            f"The covariance of the observations is singular to rounding, so {largest:.0e} of its diagonal was "
-            "added to it. A larger noise avoids this.",
+            f"The covariance of the observations is singular to rounding, so {largest:.0e} of its diagonal "
+            "was added to it. A larger noise avoids this.",
             JitterWarning,
             stacklevel=3,
         )

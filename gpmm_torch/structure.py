@@ -15,7 +15,7 @@ class Lattice(NamedTuple):
     """Values that lie at `min + step * index`."""
 
     step: float
-    index: Int[Tensor, " N"]
+    index: Int[Tensor, " N"]  # type: ignore[assignment]
     size: int  # the largest index, plus one
     even: bool  # every index once, in ascending or descending order
 

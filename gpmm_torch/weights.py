@@ -151,6 +151,6 @@ def _require_fit(values: Tensor, windows: Windows) -> None:
     count, size = values.shape[-2:]
     if size not in (1, windows.size) or count not in (1, windows.count):
         raise ShapeError(
-            f"The weights have {count} row(s) of {size}, but the windows have N={windows.count} observations of "
-            f"M={windows.size} measurements. Give (M,) weights to share, or (N, M) for one row each."
+            f"The weights have {count} row(s) of {size}, but the windows have N={windows.count} "
+            f"observations of M={windows.size} measurements. Give (M,) weights, or (N, M) for a row each."
         )

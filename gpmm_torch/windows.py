@@ -45,7 +45,7 @@ class Windows:
             wanted = "(..., N, M)" if dims == 1 else f"(..., N, M, {dims})"
             raise ShapeError(
                 f"locations has shape {tuple(points.shape)}, but dims={dims} needs {wanted}: one row of M "
-                "locations for each observation. To place windows around times x, use Windows.sliding(x, size)."
+                "locations for each observation. For windows around times x, use Windows.sliding(x, size)."
             )
         self._set(points.unsqueeze(-1) if dims == 1 else points, None, clock)
 
@@ -129,8 +129,8 @@ class Windows:
         counts = torch.tensor([len(row) for row in rows])[:, None]
         ranks = torch.arange(int(counts.max()))
         # Padding repeats a window's last location, with no weight, so it never widens the window.
-        index = counts.cumsum(0) - counts + torch.minimum(ranks, counts - 1)
-        points = torch.cat(rows)[index.to(rows[0].device)]
+        places = counts.cumsum(0) - counts + torch.minimum(ranks, counts - 1)
+        points = torch.cat(rows)[places.to(rows[0].device)]
         return cls._from(points, None, clock, (ranks < counts).double().to(points.device))
 
     @classmethod
@@ -297,7 +297,7 @@ class Windows:
         return scaled
 
     def warped(self, warp: Callable[[Tensor], Tensor]) -> Windows:
-        """These windows on an axis stretched by an increasing map of (..., P, 1) points, which may add a batch."""
+        """These windows on an axis stretched by an increasing map of (..., P, 1) points. It may add a batch."""
         sites = self.sites
         if sites is None:
             windows = unexamined(warp(self.points.flatten(-3, -2)).unflatten(-2, (self.count, self.size)))
@@ -307,6 +307,12 @@ class Windows:
             windows._found["sites"] = sites
         windows.unwarped = self
         return windows
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Windows:
+        """With a stand-in of equal values, such as a detached copy, for the tensor of locations."""
+        other = copy.copy(self)
+        other._base = function(self._base)
+        return other
 
     def select(self, index: Tensor | slice) -> Windows:
         """Some entries of the first batch dimension."""
@@ -341,7 +347,7 @@ def as_windows(windows: Any) -> Windows:
 
 
 def unexamined(points: Float[Tensor, "*batch N M D"]) -> Windows:
-    """Windows on trusted points that are used once. Nothing is checked or detected, so nothing is read back."""
+    """Windows on trusted points, for one use. Nothing is checked or detected, so nothing is read back."""
     windows = Windows.__new__(Windows)
     windows._base, windows._found = points, {"sites": None}
     windows.offsets, windows.measure, windows.continuous = None, None, False

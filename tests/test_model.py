@@ -125,12 +125,13 @@ def test_each_signal_may_have_its_own_windows(device):
     assert_follows_the_equations(randomised(gt.GPMM(windows, torch.randn(3, N))), device)
 
 
+@pytest.mark.parametrize("kernel", ["rbf", "matern52", "neural"])
 @pytest.mark.parametrize("shared_offsets", [True, False])
-def test_many_tiles_give_the_same_as_one(shared_offsets):
+def test_many_tiles_give_the_same_as_one(shared_offsets, kernel, device):
     offsets = torch.randn(1 if shared_offsets else 130, 7, dtype=F64)
     windows = 60 * torch.rand(130, 1, dtype=F64) + offsets
-    model = gt.GPMM(windows, torch.randn(130), KERNELS["matern52"](), solver="dense")
-    assert_follows_the_equations(randomised(model), x=torch.linspace(0, 60, 400, dtype=F64)[:, None])
+    model = gt.GPMM(windows, torch.randn(130), KERNELS[kernel](), solver="dense")
+    assert_follows_the_equations(randomised(model), device, x=torch.linspace(0, 60, 400, dtype=F64)[:, None])
 
 
 @pytest.mark.parametrize("windows", ["even", "arbitrary"])
@@ -281,3 +282,20 @@ def test_a_long_evenly_spaced_window_follows_the_equations(device):
     assert_follows_the_equations(
         randomised(gt.GPMM(windows, torch.randn(6), KERNELS["sum"](), "free")), device
     )
+
+
+def test_tiles_drop_no_gradient_to_locations_or_to_a_tensor_that_a_kernel_merely_holds():
+    class Stretched(gk.RBFKernel):
+        def forward(self, x1, x2, **options):
+            return super().forward(x1 * self.stretch, x2 * self.stretch, **options)
+
+    locations = (30 * torch.rand(70, 1, dtype=F64) + torch.randn(70, 7, dtype=F64)).requires_grad_()
+    y, stretched = torch.randn(70, dtype=F64), Stretched().double()
+    stretched.stretch = torch.tensor(0.7, dtype=F64, requires_grad=True)
+    for kernel, inputs in ((KERNELS["rbf"](), [locations]), (stretched, [locations, stretched.stretch])):
+        value = gt.GPMM(locations, y, kernel, "sum", 0.5, solver="dense").log_marginal_likelihood()
+        expected = reference.log_likelihood(
+            reference.observation_covariance(kernel, locations[..., None], 1.0, 0.5), y
+        )
+        for found, wanted in zip(*(torch.autograd.grad(v, inputs) for v in (value, expected)), strict=True):
+            assert_close(found, wanted)

@@ -13,7 +13,7 @@ from ..recovery.result import Recovery, caller_locations
 from .arrays import as_array
 from .figures import check_figure_path, new_figure, save_figure, set_labels
 from .plots import draw_recovery, draw_spectra, draw_weights
-from .spectra import power_spectrum
+from .spectra import Spectrum, power_spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def plot_recovery(
     figure = new_figure(10, 6.5 if dims == 1 else 4.2, pyplot=path is None)
     if dims == 1:
         axes = figure.subplot_mosaic([["signal", "signal"], ["weights", "spectra"]], height_ratios=[3, 2])
-        _draw_signal(axes["signal"], axes["spectra"], result, at, xlabel, ylabel, title)
+        _draw_signal(axes["signal"], axes["spectra"], result, at, xlabel=xlabel, ylabel=ylabel, title=title)
         _draw_sensor(axes["weights"], result)
     else:
         _draw_field(figure, result, title)
@@ -49,40 +49,31 @@ def plot_recovery(
     return figure
 
 
-def _draw_signal(
-    axes: Axes,
-    spectra: Axes,
-    result: Recovery,
-    at: Any,
-    xlabel: str | None,
-    ylabel: str | None,
-    title: str | None,
-) -> None:
-    windows, ensemble = result._windows, result._ensemble
-    centres, y = windows.centres, as_array(ensemble.observations(), "y")
+def _even_grid(result: Recovery) -> np.ndarray:
+    """Points across all the windows: four to an observation where there is room to show them."""
+    windows = result._windows
     low, high = float(windows.points.min()), float(windows.points.max())
-    gap = ensemble.scaling.unit / (4 if windows.count <= 1000 else 1)
+    gap = result._ensemble.scaling.unit / (4 if windows.count <= 1000 else 1)
     count = int(np.clip((high - low) / gap + 1.5, 50, max(4000, windows.count)))
-    grid = np.linspace(low, high if high > low else low + 1, count)
-    on_grid = result.predict(caller_locations(windows, torch.from_numpy(grid)[:, None]))
-    x = caller_locations(windows, torch.from_numpy(grid)[:, None]) if at is None else at
-    shown = on_grid if at is None else result.predict(at)
-    observed = (caller_locations(windows, centres), y)
-    draw_recovery(
-        axes, x, shown.mean, shown.interval(), observed=observed, xlabel=xlabel, ylabel=ylabel, title=title
-    )
+    return np.linspace(low, high if high > low else low + 1, count)
 
-    centres, seen = as_array(centres[:, 0], "centres"), ~np.isnan(y)
+
+def _draw_signal(axes: Axes, spectra: Axes, result: Recovery, at: Any, **labels: str | None) -> None:
+    windows, y, grid = result._windows, as_array(result._ensemble.observations(), "y"), _even_grid(result)
+    x = caller_locations(windows, torch.from_numpy(grid)[:, None])
+    on_grid = result.predict(x)
+    x, shown = (x, on_grid) if at is None else (at, result.predict(at))
+    options: dict[str, Any] = {"observed": (caller_locations(windows, windows.centres), y), **labels}
+    draw_recovery(axes, x, shown.mean, shown.interval(), **options)
+
+    centres, seen = as_array(windows.centres[:, 0], "centres"), ~np.isnan(y)
     order = np.argsort(centres[seen])
     lines = np.interp(grid, centres[seen][order], y[seen][order])
-    step = grid[1] - grid[0]
-    curves = {"recovered": power_spectrum(on_grid.mean, step), "observed": power_spectrum(lines, step)}
-    visible = curves["observed"].frequency <= max(
-        0.6 / ensemble.scaling.unit, curves["observed"].frequency[1]
-    )
-    curves = {
-        name: type(curve)(curve.frequency[visible], curve.power[visible]) for name, curve in curves.items()
-    }
+    curves = {}
+    for name, values in (("recovered", on_grid.mean), ("observed", lines)):
+        frequency, power = power_spectrum(values, grid[1] - grid[0])
+        visible = frequency <= max(0.6 / result._ensemble.scaling.unit, frequency[1])
+        curves[name] = Spectrum(frequency[visible], power[visible])
     draw_spectra(spectra, curves, xlabel="frequency" if windows.clock.origin is None else "cycles a day")
 
 

@@ -29,7 +29,7 @@ class Problem:
 def blurred(
     signal: np.ndarray, weights: np.ndarray, noise: float, seed: int, stride: int = 1, gap: int = 1
 ) -> Problem:
-    """Every `stride`-th centred window of taps `gap` apart, with `noise` as a share of the signal's deviation."""
+    """Every `stride`-th centred window of taps `gap` apart. `noise` is a share of the signal's deviation."""
     reach = gap * (len(weights) - 1) // 2
     centres = np.arange(reach, len(signal) - reach, stride)
     clean = signal[centres[:, None] + gap * np.arange(len(weights)) - reach] @ weights

@@ -27,7 +27,8 @@ def run(options: Options) -> Iterator[Row]:
         typical, worst = float(np.median(times)), max(times)
         yield Row(
             f"default blind recover, N={count}, M=7, {len(problems)} signals: {name}",
-            f"{typical / plain:.0f} plain steps, at worst {worst / plain:.0f} ({duration(typical)}, {duration(plain)})",
+            f"{typical / plain:.0f} plain steps, at worst {worst / plain:.0f} "
+            f"({duration(typical)}, {duration(plain)})",
             "40",
             worst <= 40 * plain,
         )

@@ -18,10 +18,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..devices import chunks, recomputed
+from ..devices import chunks
 from ..windows import Windows, unexamined
 from .latent import Latent
+from .rbf import mixed_rbf
 from .terms import broadcast
+from .tiles import Grid, tile_budget, tiled
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -87,7 +89,7 @@ def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Flo
 
 
 class _Autocorrelation(torch.autograd.Function):
-    """`correlate(w, w)`, with a gradient that stays clear of lazy complex conjugates, which not every device has."""
+    """`correlate(w, w)`, with a gradient clear of lazy complex conjugates, which some devices lack."""
 
     @staticmethod
     def forward(ctx: Any, weights: Tensor) -> Tensor:
@@ -161,7 +163,8 @@ def site_weights(mixture: Mixture) -> Float[Tensor, "*batch N L"]:
 def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Latent, Mixture], Tensor]]]:
     windows = mixture.windows
     count, entry = windows.count, ENTRY_COST * max(1, len(latent.terms))
-    routes = [(entry * (count * windows.size) ** 2 / 2, _by_tiles)]
+    routes: list[tuple[float, Callable[[Latent, Mixture], Tensor]]] = []
+    routes += [(entry * (count * windows.size) ** 2 / 2, _by_tiles)]
     if has_stencil(latent, mixture) and (lags := windows.lags) is not None:
         routes.append((entry * len(lags.points) * count**2 / 2, _by_stencil))
         if (lattice := windows.lattice) is not None and lattice.size <= count**2 / 8 + count:
@@ -201,6 +204,17 @@ def _by_sites(latent: Latent, mixture: Mixture) -> Tensor:
 
 
 def _by_tiles(latent: Latent, mixture: Mixture) -> Tensor:
+    windows, (term, *others) = mixture.windows, latent.terms or (None,)
+    plain = (
+        term is not None
+        and term.shape == "rbf"
+        and term.frequency is None
+        and not others
+        and not latent.kernel
+    )
+    single = not (latent.batch_shape or mixture.batch_shape or windows.requires_grad) and windows.dims == 1
+    if term and plain and single and torch.is_grad_enabled() and windows.count**2 * windows.size <= 2**25:
+        return mixed_rbf(term, windows.points[..., 0], mixture.weights)
     return _tiled(latent, mixture, mixture, _pairwise, mixture.windows.size**2)
 
 
@@ -226,21 +240,15 @@ def _tiled(
     tile: Callable[[Latent, Mixture, Mixture], Tensor],
     values_per_entry: int,
 ) -> Tensor:
-    """A matrix from tiles that fit the cache, recomputed in the backward pass. If symmetric, from half."""
-    budget = 2**18 if left.windows.device.type == "cpu" else 2**25
     batch = broadcast(latent.batch_shape, left.batch_shape, right.batch_shape).numel()
-    entries = max(64, budget // (values_per_entry * batch))
+    entries = max(64, tile_budget(left.windows.device) // (values_per_entry * batch))
     count, other_count = left.windows.count, right.windows.count
     if count * other_count <= entries:
         return tile(latent, left, right)
     height = min(count, max(math.isqrt(entries), entries // other_count if left is not right else 1))
     width = height if left is right else entries // height
-    rows = [left[start : start + height] for start in range(0, count, height)]
-    columns = [right[start : start + width] for start in range(0, other_count, width)]
-    tiles = [
-        [recomputed(tile, latent, row, column) for column in (columns[: i + 1] if left is right else columns)]
-        for i, row in enumerate(rows)
-    ]
-    if left is right:
-        tiles = [strip + [below[i].mT for below in tiles[i + 1 :]] for i, strip in enumerate(tiles)]
-    return torch.cat([torch.cat(strip, -1) for strip in tiles], -2)
+
+    def block(parts: tuple[Latent, Mixture, Mixture], rows: slice, columns: slice) -> Tensor:
+        return tile(parts[0], parts[1][rows], parts[2][columns])
+
+    return tiled(block, (latent, left, right), Grid(count, other_count, height, width, left is right))

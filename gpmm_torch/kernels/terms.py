@@ -55,6 +55,14 @@ def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
+def deepest_exponent(dtype: torch.dtype) -> float:
+    """Where a kernel's tail is held: about 1e-87 of its peak, or 1e-15 in float32.
+
+    Left to decay, it fills the Cholesky factor with subnormal numbers, which are several times slower.
+    """
+    return -200 if dtype == torch.float64 else -35
+
+
 def _distance(lags: Tensor, power: int) -> Tensor:
     if lags.shape[-1] == 1:
         return lags.squeeze(-1).abs() if power == 1 else lags.squeeze(-1).square()
@@ -66,9 +74,7 @@ class _Profile(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, distance: Tensor, rate: Tensor, variance: Tensor, shape: str) -> Tensor:
-        # The tail is held at about 1e-87 of the peak (1e-15 in float32). Left to decay, it fills
-        # the Cholesky factor with subnormal numbers, which are several times slower.
-        exponent = (distance * -rate).clamp_min_(-200 if distance.dtype == torch.float64 else -35)
+        exponent = (distance * -rate).clamp_min_(deepest_exponent(distance.dtype))
         if shape in ("rbf", "matern12"):
             decay = profile = exponent.exp_()
         else:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
@@ -71,20 +72,16 @@ class Custom(Ingredient):
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         state = {}
         for name, raw, constraint in self._learnt():
-            value = torch.cat([values[f"custom.{name}.{index}"][0] for index in range(raw.numel())]).view(
-                raw.shape
-            )
-            state[f"kernel.{name}"] = (
-                value
-                if constraint is None
-                else constraint.inverse_transform(value.exp() + constraint.lower_bound)
-            )
+            value = torch.cat([values[f"custom.{name}.{index}"][0] for index in range(raw.numel())])
+            if constraint is not None:
+                value = constraint.inverse_transform(value.view_as(raw).exp() + constraint.lower_bound)
+            state[f"kernel.{name}"] = value.view_as(raw)
         latent, density = torch.func.functional_call(_Reader(self.kernel), state, ())
         axes = (0.0 if latent.stationary else self.origin, self.unit)
         size = (values["custom.variance"] / 2).exp().unsqueeze(-1)
         return replace(prior, latent=latent, axes=axes, amplitude=lambda x: size, log_density=density)
 
-    def _learnt(self) -> Iterator[tuple[str, Tensor, nn.Module | None]]:
+    def _learnt(self) -> Iterator[tuple[str, Tensor, Interval | None]]:
         """Each learnt parameter, with its constraint if that has a lower bound and no upper one."""
         for name, raw, constraint in self.kernel.named_parameters_and_constraints():
             if raw.requires_grad:

@@ -27,7 +27,7 @@ def likeliest(ensemble: Ensemble, signals: Signals | None = None) -> Realised:
 
 
 def leave_one_out(ensemble: Ensemble) -> tuple[Float[Tensor, " n"], float]:
-    """Each observation less its prediction from all the others, in standard deviations; and the jitter used."""
+    """Each observation less its prediction from the others, in standard deviations; and any jitter."""
     model = likeliest(ensemble)
     alpha = model.conditioned.solve(model.residual.unsqueeze(-1))[..., 0]
     scores = (alpha * model.conditioned.inverse_diagonal().rsqrt())[0, 0]

@@ -112,7 +112,7 @@ class Ensemble:
         return weights[0] if len(weights) == 1 else weights[self.scaling.order.argsort()]
 
     def observations(self) -> Float[Tensor, " N"]:
-        """For one signal: y over the sum of its weights, and so on the scale of f, as the caller ordered it."""
+        """For one signal: y over the sum of its weights, and so on the scale of f, in the caller's order."""
         signals = self.signals
         totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
         y = (signals.y[0, 0] / totals).nan_to_num(torch.nan, torch.nan, torch.nan)
@@ -150,8 +150,8 @@ def fit_signals(signals: Signals, scaling: Scaling, settings: Settings) -> Ensem
         )
         if not any(modes.evidence.isfinite().any() for modes in found):
             raise NumericalError(
-                "No model gives these observations a finite likelihood. Check that the kernel is positive definite "
-                "and that the weights are not all zero."
+                "No model gives these observations a finite likelihood. Check that the kernel is positive "
+                "definite and that the weights are not all zero."
             )
         draws = averaged(found, settings.seed) if settings.uncertainty == "full" else best_only(found)
     return Ensemble(

@@ -100,7 +100,7 @@ def _mean(values: Tensor, mask: Tensor) -> Float[Tensor, " B"]:
 
 
 def _surprises(signals: Signals, width: float) -> tuple[Tensor, Tensor]:
-    """How badly each change in y is predicted by its neighbours, squared and of mean one; and where it is known.
+    """The squared error in predicting each change in y, scaled to a mean of one; and where it is known.
 
     The prediction is an autoregression, from the past and from the future, which takes out the
     correlation that the window and the signal put between neighbouring changes.
@@ -112,9 +112,10 @@ def _surprises(signals: Signals, width: float) -> tuple[Tensor, Tensor]:
     gram = gram + gram.flip(-1, -2)
     ridge = (1e-9 * gram[:, :1, :1] + _TINY) * torch.eye(order, dtype=gram.dtype, device=gram.device)
     taps = pad(-torch.linalg.solve(gram[:, 1:, 1:] + ridge, gram[:, 1:, :1])[..., 0], (1, 0), value=1.0)
-    backward, forward = (
-        sum(runs[..., k] * each[:, k, None, None] for k in range(order + 1)) for each in (taps, taps.flip(-1))
-    )
+    backward, forward = torch.zeros(2, *runs.shape[:-1], dtype=runs.dtype, device=runs.device)
+    for k in range(order + 1):  # a matrix product would copy every run
+        backward.addcmul_(runs[..., k], taps[:, k, None, None])
+        forward.addcmul_(runs[..., k], taps[:, order - k, None, None])
     known = pad(signals.mask[..., 1:] * signals.mask[..., :-1], (1, 0))
     ones = torch.ones_like(forward)
     counts = pad(ones, (1, order)) + pad(ones, (order + 1, 0))
@@ -174,7 +175,7 @@ def _from_lowest(values: Tensor) -> Tensor:
 
 
 def _jump(signals: Signals, width: float) -> dict[str, Tensor]:
-    """Where the largest change across one window is, and the share of the variance that a step there explains."""
+    """Where the largest change across a window is, and the share of variance that a step there explains."""
     lag = min(math.ceil(width) + 1, signals.windows.count // 3)
     y, centres = filled(signals).mean(1), signals.windows.centres[:, 0]
     index = (y[:, lag:] - y[:, :-lag]).abs().argmax(-1)

@@ -52,8 +52,8 @@ class Modes:
 
     def joined(self, other: Modes) -> Modes:
         names = [f.name for f in fields(self)[1:]]
-        return replace(
-            self, **{name: torch.cat([getattr(self, name), getattr(other, name)]) for name in names}
+        return Modes(
+            self.objective, *(torch.cat([getattr(self, name), getattr(other, name)]) for name in names)
         )
 
     def distinct(self) -> Modes:

@@ -1,4 +1,4 @@
-"""The negative log posterior of one candidate's parameters, on a scale where their prior is standard normal."""
+"""The negative log posterior of a candidate's parameters, scaled so that their prior is standard normal."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Objective:
-    """z lists the named parameters and then the sensor's. Rows say which signal and hypothesis they are for."""
+    """z lists the named parameters and then the sensor's. Each row is for one signal and hypothesis."""
 
     def __init__(self, candidate: Candidate, signals: Signals, sensors: Sensors | None, solver: str) -> None:
         self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
@@ -70,7 +70,8 @@ class Objective:
         z = torch.cat([z, sensor.unsqueeze(-2).expand(-1, len(tries), -1)], -1)
         if len(tries) == 1:
             return z[:, 0]
-        losses = self.loss(*(t.repeat_interleave(len(tries)) for t in (signal, hypothesis)), z.flatten(0, 1))
+        signal, hypothesis = (each.repeat_interleave(len(tries)) for each in (signal, hypothesis))
+        losses = self.loss(signal, hypothesis, z.flatten(0, 1))
         return z[torch.arange(len(z), device=z.device), losses.view(len(z), -1).argmin(-1)]
 
     def _loss(self, signal: Tensor, hypothesis: Tensor, rows: Tensor | slice, z: Tensor) -> Tensor:

@@ -99,9 +99,8 @@ class Realised:
         for term in self.prior.latent.terms:
             if term.frequency is not None and self.prior.axes is None:
                 phases = term.frequency[..., None, None] * windows.offsets[:, 0]
-                gain = sum(
-                    (self.weights * wave).sum(-1).square().mean(-1) for wave in (phases.cos(), phases.sin())
-                )
+                real, imaginary = ((self.weights * wave).sum(-1) for wave in (phases.cos(), phases.sin()))
+                gain = (real.square() + imaginary.square()).mean(-1)
                 size = (smallest * term.variance.sqrt() * (-gain / 0.03**2).exp()).unsqueeze(-1)
                 phases = term.frequency.unsqueeze(-1) * x[:, 0]
                 waves.append(torch.stack([size * phases.cos(), size * phases.sin()], -1))

@@ -49,7 +49,7 @@ class _Searcher:
         self.best = torch.full_like(signals.features["span"], -torch.inf)  # each signal's best evidence
 
     def scout(self, candidate: Candidate) -> Modes:
-        """Fit one kernel under the standing hypotheses, and then from the best proposals of a global search."""
+        """Fit one kernel under the standing hypotheses, and then from the proposals of a global search."""
         objective, sensors = Objective(candidate, self.signals, self.sensors, self.solver), self.sensors
         everyone = torch.arange(len(self.signals), device=self.best.device)
         standing = everyone.new_zeros(1) if sensors is None else sensors.standing
@@ -82,7 +82,7 @@ class _Searcher:
         return modes.joined(self._fit(objective, signal[rows], hypothesis[rows], z[rows])).distinct()
 
     def branch(self, candidate: Candidate, parents: Modes, afresh: tuple[str, ...] = ()) -> None:
-        """Fit `candidate` from each of `parents` whose signal it may suit, but for the parameters `afresh`."""
+        """Fit `candidate` from each of `parents` whose signal it may suit. Some parameters start `afresh`."""
         parents = parents[self._log_prior(candidate)[parents.signal].isfinite()]
         if len(parents) == 0:
             return
@@ -161,7 +161,7 @@ class _Searcher:
 
     def _log_prior(self, candidate: Candidate) -> Tensor:
         parts = candidate if self.choosing else ()
-        return sum((part.log_prior(self.signals) for part in parts), torch.zeros_like(self.best))
+        return torch.zeros_like(self.best) + sum(part.log_prior(self.signals) for part in parts)
 
     def _fit(
         self,

@@ -120,7 +120,7 @@ class _Whittle:
         self.smooth = torch.stack([(k * warped.acos()).cos() * 3 / max(k, 1) for k in range(_SMOOTH_TERMS)])
 
     def start(self, found: Proposals) -> Tensor:
-        """Each start's weights, with the smooth spectrum that fits them in the log domain, and little noise."""
+        """Each start's weights, the smooth spectrum that fits them in the log domain, and little noise."""
         gain = self._gain(self.sensors.weights(found.hypothesis, found.z)) @ self.blur
         design = self.smooth @ self.blur
         inverse = torch.linalg.inv(design @ design.mT + torch.eye(_SMOOTH_TERMS).to(design))

@@ -15,6 +15,8 @@ from .diagnostics import blind_periods, finest_period, leave_one_out
 from .ensemble import Ensemble
 from .spectral import better_flat_window
 
+_MISFIT = "The stated window does not fit the data"
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -85,8 +87,8 @@ class Summary:
             ),
             (
                 "leave-one-out",
-                f"{residuals.within_95:.0%} of residuals within their 95% interval, spread {residuals.spread:.2f} "
-                f"(ideally 1), largest {residuals.largest:.1f}",
+                f"{residuals.within_95:.0%} of residuals within their 95% interval, spread "
+                f"{residuals.spread:.2f} (ideally 1), largest {residuals.largest:.1f}",
             ),
             ("resolution", self._resolution()),
             *(("warning", warning) for warning in self.warnings),
@@ -167,28 +169,31 @@ def _warnings(summary: Summary, better_size: int | None) -> Iterator[str]:
         found = (
             "no blur at all" if better_size == 1 else f"a flat window that spans {better_size} observations"
         )
-        yield f"The stated window does not fit the data: their spectrum is better explained by {found}. Check its size."
+        yield f"{_MISFIT}: their spectrum is better explained by {found}. Check its size."
     elif sensors.get("no blur", 0) > 0.5:
-        yield "The stated window does not fit the data: they show no blur, so the signal was only denoised."
+        yield f"{_MISFIT}: they show no blur, so the signal was only denoised."
     elif sensors.get("narrower", 0) > 0.5:
-        yield "The stated window does not fit the data: they point to a narrower one. Check its size."
+        yield f"{_MISFIT}: they point to a narrower one. Check its size."
     if sum(weight.upper - weight.lower for weight in summary.weights) > 0.5:
         yield (
-            "The data do not determine the blur: a wider blur of a rougher signal fits about as well as a narrower "
-            "blur of a smoother one. If you know the weights, give them."
+            "The data do not determine the blur: a wider blur of a rougher signal fits about as well as a "
+            "narrower blur of a smoother one. If you know the weights, give them."
         )
     if summary.weights and abs(summary.weights[0].mean - summary.weights[-1].mean) > 1e-9:
-        yield "The data cannot tell these weights from their mirror image. The sensor was taken to weigh the present most."
+        yield (
+            "The data cannot tell these weights from their mirror image. The sensor was taken to weigh the "
+            "present most."
+        )
     if summary.observations < 20:
         yield f"With only {summary.observations} observation(s), the result rests largely on the prior."
     elif residuals.largest > 6:
         yield (
-            f"An observation lies {residuals.largest:.0f} standard deviations from what the others predict. If it is "
-            "an error, mark it missing; if it is real, the band is too narrow near it."
+            f"An observation lies {residuals.largest:.0f} standard deviations from what the others predict. "
+            "If it is an error, mark it missing; if it is real, the band is too narrow near it."
         )
     elif not 0.5 < residuals.spread < 1.35:
         side = "narrow" if residuals.spread > 1 else "wide"
-        yield f"The model does not fit the observations, and the band may be too {side}. Check the noise and weights."
+        yield f"The model fits badly, and the band may be too {side}. Check the noise and the weights."
     if not summary.converged:
         yield "The fit stopped before it converged, so the result may not be the best. Try a named kernel."
 

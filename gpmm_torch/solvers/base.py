@@ -162,7 +162,7 @@ class Solver(ABC):
         """Rough seconds for one likelihood and gradient of one signal on one CPU core; ranks the solvers."""
 
     def query_cost(self, system: System) -> float:
-        """Rough seconds to predict at one more point. By default, a share of a step as for one more measurement."""
+        """Rough seconds to predict at one more point; by default, one measurement's share of a step."""
         return self.cost(system) / (system.windows.count * system.windows.size)
 
     @abstractmethod

@@ -79,7 +79,7 @@ def solve(lower: Float[Tensor, "*batch N N"], rhs: Float[Tensor, "*batch N R"]) 
 
 
 def shared(operator: Callable[[Tensor], Tensor], batch: torch.Size, rhs: Tensor) -> Tensor:
-    """Apply a batch of matrices to (..., N, R). Signals that share a matrix become columns, so it is not copied."""
+    """Apply a batch of matrices to (..., N, R). Signals that share one become columns, to spare copies."""
     padded = (1,) * (rhs.dim() - 2 - len(batch)) + tuple(batch)
     dims = [d for d in range(-rhs.dim(), -2) if padded[d + 2] == 1 and rhs.shape[d] > 1]
     if not dims:
@@ -100,7 +100,7 @@ def draw(
     shape: tuple[int, ...],
     generator: torch.Generator | None,
 ) -> Float[Tensor, "count *batch P"]:
-    """Zero-mean draws from a posterior covariance, which is singular to the rounding of the `prior` variance."""
+    """Zero-mean draws from a posterior covariance, which is singular to the `prior` variance's rounding."""
     root = _square_root(covariance, prior)
     normal = torch.randn(*shape[1:], shape[0], dtype=root.dtype, generator=generator).to(root.device)
     return shared(root.matmul, root.shape[:-2], normal).movedim(-1, 0)

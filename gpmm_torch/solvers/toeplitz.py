@@ -8,7 +8,7 @@ and Semencul), so the gradient needs one more solve rather than an inversion.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +18,14 @@ from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column
 from .base import Likelihood, System
 from .cholesky import LOG_2PI, factorise, log_determinant, solve
 from .dense import DenseSolver, require_matrices
+from .durbin import apply_inverse, durbin
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+#: In the columns of a batch, from which the N steps of Durbin's recursion cost less than Cholesky.
+_MANY_ENTRIES = 5000
+_LEAST_NOISE = 1e-6  # as a share of the variance, for the recursion to keep its digits
 
 
 class ToeplitzSolver(DenseSolver):
@@ -48,30 +53,58 @@ class ToeplitzSolver(DenseSolver):
 class _LogDensity(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, column: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        count = column.shape[-1]
-        lower, jitters = factorise(_halves(column), noise.unsqueeze(-1))
-        jitter = jitters.amax(-1)
-        alpha = _solve(lower, residual)
-        ctx.save_for_backward(lower, alpha)
+        many = column.dim() > 1 and column.numel() >= _MANY_ENTRIES and column.shape == residual.shape
+        many &= column.device.type == "cpu" and column.dtype == torch.float64
+        solved = (_by_recursion if many else _by_cholesky)(column, noise, residual, ctx.needs_input_grad[0])
+        ctx.save_for_backward(solved.first, solved.alpha)
         ctx.shapes = column.shape, residual.shape
-        ctx.mark_non_differentiable(jitter)
-        determinant = log_determinant(lower).sum(-1) - math.log(2) * (count % 2)
-        return 0 * jitter - ((alpha * residual).sum(-1) + determinant + count * LOG_2PI) / 2, jitter
+        ctx.mark_non_differentiable(solved.jitter)
+        total = (solved.alpha * residual).sum(-1) + solved.log_determinant + column.shape[-1] * LOG_2PI
+        return 0 * solved.jitter - total / 2, solved.jitter
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        lower, alpha = ctx.saved_tensors
+        first, alpha = ctx.saved_tensors
         count, grad = alpha.shape[-1], grad.unsqueeze(-1)
+        by_residual = (-grad * alpha).sum_to_size(ctx.shapes[1])
+        if first is None:
+            return None, None, by_residual
         k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
-        first = _solve(lower, (k == 0).to(alpha.dtype))
         # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
-        inverse_sums = ((count - k) * correlate(first, first) - 2 * correlate(k * first, first)) / first[
-            ..., :1
-        ]
-        by_column = grad * (correlate(alpha, alpha) - inverse_sums)
+        sums = (count - k) * correlate(first, first) - 2 * correlate(k * first, first)
+        by_column = grad * (correlate(alpha, alpha) - sums / first[..., :1])
         by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
-        return by_column.sum_to_size(ctx.shapes[0]), None, (-grad * alpha).sum_to_size(ctx.shapes[1])
+        return by_column.sum_to_size(ctx.shapes[0]), None, by_residual
+
+
+class _Solved(NamedTuple):
+    alpha: Float[Tensor, "*batch N"]
+    first: Float[Tensor, "*batch N"] | None  # the first column of the inverse, if it was asked for
+    log_determinant: Float[Tensor, "*batch"]
+    jitter: Float[Tensor, "*batch"]
+
+
+def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
+    count = column.shape[-1]
+    lower, jitters = factorise(_halves(column), noise.unsqueeze(-1))
+    first = _solve(lower, pad(column.new_ones(1), (0, count - 1))) if with_first else None
+    determinant = log_determinant(lower).sum(-1) - math.log(2) * (count % 2)
+    return _Solved(_solve(lower, residual), first, determinant, jitters.amax(-1))
+
+
+def _by_recursion(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
+    """Matrices with too little noise for it, which may need jitter too, are left to Cholesky."""
+    first, determinant = durbin(column)
+    solved = _Solved(apply_inverse(first, residual), first, determinant, torch.zeros_like(determinant))
+    noise = noise.expand_as(column[..., :1])
+    sound = (noise[..., 0] > _LEAST_NOISE * column[..., 0]) & determinant.isfinite()
+    if not sound.all():
+        others = _by_cholesky(column[~sound], noise[~sound], residual[~sound], True)
+        for whole, part in zip(solved, others, strict=True):
+            assert whole is not None and part is not None
+            whole[~sound] = part
+    return solved
 
 
 def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:

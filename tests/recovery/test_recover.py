@@ -165,9 +165,20 @@ def test_rounding_counts_as_noise():
         (gt.Windows.intervals(X[:30], X[:30] + 1 + X[:30] % 3), Y[:30]),
     ],
     ids=[
-        "constant", "zero", "line", "noise-free", "N=1", "N=2", "N=5", "M=1", "duplicates", "one place", "mostly missing", "intervals",
+        "constant",
+        "zero",
+        "line",
+        "noise-free",
+        "N=1",
+        "N=2",
+        "N=5",
+        "M=1",
+        "duplicates",
+        "one place",
+        "mostly missing",
+        "intervals",
     ],
-)  # fmt: skip
+)
 def test_awkward_problems_give_finite_answers_near_the_data(windows, y):
     result, y = gt.recover(windows, y), np.asarray(y)
     prediction, seen = result.predict(), ~np.isnan(y)

@@ -1,0 +1,53 @@
+"""wᵀ K w for an RBF kernel on arbitrary windows, with its derivatives from the same pass.
+
+In one dimension this is the one common case that neither a stencil nor the banded solver makes
+cheap. Keeping half-mixed sums, N²M numbers, saves computing every tile again in the backward pass.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .terms import Term, deepest_exponent
+from .tiles import Grid, tile_budget
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+def mixed_rbf(term: Term, x: Float[Tensor, "N M"], weights: Float[Tensor, "#N M"]) -> Float[Tensor, "N N"]:
+    """For one signal, at constant float64 locations."""
+    weights = weights.expand(x.shape)
+    rate = 0.5 / term.lengthscale.squeeze(-1).square()
+    with torch.no_grad():
+        halves, slope = _sums(x, weights, rate)
+    # Linear in each factor, and with the true value and first derivatives at the present ones.
+    half = (weights.unsqueeze(-2) @ halves).squeeze(-2)
+    return term.variance * (half + (half - half.detach()).mT + slope * (rate / rate.detach() - 1))
+
+
+def _sums(x: Tensor, weights: Tensor, rate: Tensor) -> tuple[Float[Tensor, "N M N"], Float[Tensor, "N N"]]:
+    """Each measurement's covariance with each observation, and the matrix's derivative by the log rate."""
+    count, size = x.shape
+    halves, slope = weights.new_empty(count, size, count), weights.new_empty(count, count)
+    side = max(8, math.isqrt(tile_budget(x.device)) // size)
+    x_across, weights_across = x.mT.contiguous(), weights.mT.contiguous()
+    for rows, columns, mirrored in Grid(count, count, side, side, True).tiles():
+        exponent = (x[rows, :, None, None] - x_across[:, columns]).to(weights.dtype)  # (n, M, M, m)
+        values = exponent.mul_(exponent).mul_(-rate).clamp_min_(deepest_exponent(weights.dtype)).exp()
+        left, right = weights[rows].unsqueeze(-2), weights_across[:, columns]
+        mixed = values[:, :, 0] * right[0]
+        for index in range(1, size):
+            mixed.addcmul_(values[:, :, index], right[index])
+        halves[rows, :, columns] = mixed
+        slope[rows, columns] = (
+            (left @ exponent.mul_(values).flatten(-2)).view(-1, *right.shape) * right
+        ).sum(-2)
+        if mirrored:
+            halves[columns, :, rows] = (left @ values.flatten(-2)).view(-1, *right.shape).permute(2, 1, 0)
+            slope[columns, rows] = slope[rows, columns].mT
+    return halves, slope
