@@ -297,7 +297,7 @@ class Windows:
         return scaled
 
     def warped(self, warp: Callable[[Tensor], Tensor]) -> Windows:
-        """These windows on an axis stretched by an increasing map of (..., P, 1) points. It may add a batch."""
+        """These windows under an increasing map of (..., P, 1) points, which may add a batch."""
         sites = self.sites
         if sites is None:
             windows = unexamined(warp(self.points.flatten(-3, -2)).unflatten(-2, (self.count, self.size)))

@@ -43,7 +43,8 @@ def test_imports_point_only_up_the_layout():
 
 def test_the_model_needs_no_library_beyond_gpytorchs_own():
     program = (
-        "import sys, gpytorch, numpy, gpmm_torch as gt; before = {name.split('.')[0] for name in sys.modules};"
+        "import sys, gpytorch, numpy, gpmm_torch as gt;"
+        "before = {name.split('.')[0] for name in sys.modules};"
         "gt.GPMM, gt.MixtureKernel, gt.RecoveryLayer, gt.fit;"
         "print(sorted({name.split('.')[0] for name in sys.modules} - before - sys.stdlib_module_names))"
     )

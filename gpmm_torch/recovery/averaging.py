@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .candidates import Candidate
-from .groups import log_shares, log_totals
+from .groups import largest, log_shares, log_totals
 from .modes import Modes, best_modes
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def averaged(found: list[Modes], seed: int) -> list[Draws]:
 
     Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
     """
-    found = best_modes(found, 20)
+    found = best_modes(_doubting_activity(found), 20)
     objective = found[0].objective
     count = objective.signals.y.shape[-1]
     pairs = 1 if count > 5000 else 4 if count > 1000 else 5 if objective.sensors is None else 10
@@ -66,6 +66,25 @@ def averaged(found: list[Modes], seed: int) -> list[Draws]:
         _sampled(modes[share > 0], share[share > 0], pairs, tries, seed)
         for modes, share in zip(found, probability.split(sizes), strict=True)
         if share.any()
+    ]
+
+
+def _doubting_activity(found: list[Modes]) -> list[Modes]:
+    """`found`, with the lead of priors that follow y's own activity cut to what it is over 40 observations.
+
+    Detail that the sensor cannot see need not follow that activity, so a steady prior keeps a say
+    unless the gain on each observation is large.
+    """
+    objective, signals = found[0].objective, len(found[0].objective.signals)
+    follows = [any("activity" in part.roles for part in modes.objective.candidate) for modes in found]
+    best = objective.means.new_full((2, signals), -torch.inf)
+    for modes, kind in zip(found, follows, strict=True):
+        best[int(kind)] = torch.maximum(best[int(kind)], largest(modes.evidence, modes.signal, signals))
+    lead = (best[1] - best[0]).nan_to_num(0, 0, 0).clamp_min(0)
+    cut = lead * (1 - 40 / objective.signals.features["count"]).clamp_min(0)
+    return [
+        replace(modes, evidence=modes.evidence - cut[modes.signal]) if kind else modes
+        for modes, kind in zip(found, follows, strict=True)
     ]
 
 

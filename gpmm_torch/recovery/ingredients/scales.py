@@ -123,7 +123,7 @@ class Unresolved(Ingredient):
     def parameters(self, signals: Signals) -> list[Parameter]:
         # Detail a few measurements long, and more than a few in a continuous interval.
         length = (signals.features["gap"] * signals.features["width"]).log() / 2 - 0.9
-        return [Parameter("unresolved.share", 1.0, 1.5), Parameter("unresolved.length", length, 0.5)]
+        return [Parameter("unresolved.share", 0.5, 1.5), Parameter("unresolved.length", length, 0.5)]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         share, length = values["unresolved.share"].sigmoid(), values["unresolved.length"].exp()

@@ -22,7 +22,7 @@ class Amplitude(Ingredient):
     @property
     def roles(self) -> frozenset[str]:
         # What is left of y beside its own smoothed height looks like a rhythm, but is none.
-        return frozenset({"variation", "amplitude", *(["cycle"] if self.profile == "height" else [])})
+        return frozenset({"variation", "amplitude", "cycle" if self.profile == "height" else "activity"})
 
     @property
     def label(self) -> str:
@@ -70,7 +70,7 @@ class ShotNoise(Ingredient):
 class Pace(Ingredient):
     """A clock that runs faster where the signal is active. For a random walk, this is changing volatility."""
 
-    roles = frozenset({"variation", "cycle", "season"})  # a warped clock keeps no period
+    roles = frozenset({"variation", "activity", "cycle", "season"})  # a warped clock keeps no period
     label = "varying pace"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
