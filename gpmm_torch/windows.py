@@ -64,6 +64,7 @@ class Windows:
             raise InputError(f"size is {size!r}, but must be a whole number of measurements, at least 1.")
         clock = Clock.of(x)
         anchors = torch.atleast_1d(clock.numbers(x, "x"))
+        anchors = anchors[:, 0] if anchors.shape[1:] == (1,) else anchors  # a column, as GPyTorch takes x
         _require_observations(anchors)
         if spacing is not None:
             step = clock.length(spacing, "spacing")

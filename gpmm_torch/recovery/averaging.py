@@ -12,6 +12,7 @@ from torch import Tensor
 from .candidates import Candidate
 from .groups import largest, log_shares, log_totals
 from .modes import Modes, best_modes
+from .sensors import resolves_measurements
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -93,13 +94,17 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
 
     No kernel is exactly right, and they differ most in detail that the sensor hardly sees. There
     the evidence says little, yet a small misfit elsewhere, summed over every observation, would
-    hand one kernel all the weight.
+    hand one kernel all the weight. The same holds for sensors that are finer than the observations.
     """
+    objective = found[0].objective
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     sensor = torch.cat([m.sensor_groups for m in found]).unique(return_inverse=True)[1]
-    temperature = (found[0].objective.signals.features["count"][signal] / _TRUSTED).sqrt().clamp_min(1)
-    of_sensor = log_totals(evidence, sensor) - log_totals(evidence, signal)
-    return (of_sensor + log_shares(evidence / temperature, sensor)).exp()
+    temperature = (objective.signals.features["count"][signal] / _TRUSTED).sqrt().clamp_min(1)
+    of_sensor = log_totals(evidence, sensor)
+    if objective.sensors is not None and not resolves_measurements(objective.signals.windows):
+        prior = objective.sensors.log_priors[torch.cat([m.hypothesis for m in found])]
+        of_sensor = prior + (of_sensor - prior) / temperature
+    return log_shares(of_sensor + log_shares(evidence / temperature, sensor), signal).exp()
 
 
 def _sampled(modes: Modes, share: Tensor, pairs: int, tries: int, seed: int) -> Draws:

@@ -92,7 +92,7 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
             Hypothesis("smooth", flat, 0.3, 0.1, falloff=0.35),
             Hypothesis("tapered", taper, 0.25, 0.15, falloff=0.7),
             Hypothesis("bell", (-places.square().sum(-1) / 0.25).exp(), 0.5, 0.06, falloff=0.25),
-            Hypothesis("no blur", narrowest.double(), 0, 0.27 if _resolves_measurements(windows) else 0.02),
+            Hypothesis("no blur", narrowest.double(), 0, 0.27 if resolves_measurements(windows) else 0.02),
             *(
                 Hypothesis("trapezoid", shape, 0.04, 0.05 / len(trapezoids), standing=False)
                 for shape in trapezoids
@@ -109,7 +109,7 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
     return _tabulated(hypotheses, _basis(places, kind == "symmetric"), torch.stack(shapes), windows.device)
 
 
-def _resolves_measurements(windows: Windows) -> bool:
+def resolves_measurements(windows: Windows) -> bool:
     """Whether observations come as often as measurements. If not, a blur can pass for none."""
     middle = windows[windows.count // 2 : windows.count // 2 + 1].points[0]
     return float((middle.amax(0) - middle.amin(0)).max()) > 0.9 * (windows.size ** (1 / windows.dims) - 1)

@@ -51,11 +51,27 @@ def factorise(matrix: Float[Tensor, "*batch N N"], noise: Tensor | None = None) 
     return Factor(lower, jitter.masked_fill(failed, torch.nan))
 
 
-def _attempt(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    lower, info = torch.linalg.cholesky_ex(matrix)
-    pivots, diagonal = (m.detach().diagonal(dim1=-2, dim2=-1) for m in (lower, matrix))
+def factorise_built(build: Callable[[], Tensor], noise: Tensor) -> Factor:
+    """`factorise(build(), noise)` without a gradient, in the memory of the matrix where no jitter is needed.
+
+    For a matrix that is cheap to build, fresh memory for the factor can cost as much as the arithmetic.
+    """
+    if noise.device.type == "cpu":
+        lower, failed = _attempt(build(), overwrite=True)
+        if not failed.any():
+            return Factor(lower, lower.new_zeros(failed.shape))
+    return factorise(build(), noise)
+
+
+def _attempt(matrix: Tensor, overwrite: bool = False) -> tuple[Tensor, Tensor]:
+    least = 4 * torch.finfo(matrix.dtype).eps * matrix.detach().diagonal(dim1=-2, dim2=-1)
+    if overwrite:  # the transpose of a symmetric matrix is itself, in the order that LAPACK wants
+        lower, info = matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
+        torch.linalg.cholesky_ex(lower, out=(lower, info))
+    else:
+        lower, info = torch.linalg.cholesky_ex(matrix)
     # A singular matrix can pass by luck, with a pivot that is nothing but rounding error.
-    sound = pivots.square() > 4 * torch.finfo(matrix.dtype).eps * diagonal
+    sound = lower.detach().diagonal(dim1=-2, dim2=-1).square() > least
     return lower, (info != 0) | ~sound.all(-1)
 
 

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column, toeplitz
 from .base import Likelihood, System
-from .cholesky import LOG_2PI, factorise, log_determinant, solve
+from .cholesky import LOG_2PI, factorise_built, log_determinant, solve
 from .dense import DenseSolver, require_matrices
 from .durbin import apply_inverse, durbin
 
@@ -41,7 +41,7 @@ class ToeplitzSolver(DenseSolver):
 
     def cost(self, system: System) -> float:
         count = system.windows.count
-        return 0.2 * FLOP_COST * count**3 + 2e-9 * count**2
+        return 0.1 * FLOP_COST * count**3 + 1.5e-9 * count**2
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
         require_matrices(system, 2)
@@ -87,7 +87,7 @@ class _Solved(NamedTuple):
 
 def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
     count = column.shape[-1]
-    lower, jitters = factorise(_halves(column), noise.unsqueeze(-1))
+    lower, jitters = factorise_built(lambda: _halves(column), noise.unsqueeze(-1))
     first = _solve(lower, pad(column.new_ones(1), (0, count - 1))) if with_first else None
     determinant = log_determinant(lower).sum(-1) - math.log(2) * (count % 2)
     return _Solved(_solve(lower, residual), first, determinant, jitters.amax(-1))
