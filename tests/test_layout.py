@@ -19,7 +19,7 @@ LAYERS = [
     "training",
     "recovery images",
     "analysis",
-    "tables cluster experiments benchmarks",
+    "tables image_files cluster experiments benchmarks",
     "cli __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
@@ -41,9 +41,9 @@ def test_imports_point_only_up_the_layout():
     assert [pair for pair in imports if RANKS[pair[1]] > RANKS[pair[0].parts[0].removesuffix(".py")]] == []
 
 
-def test_the_model_needs_no_library_beyond_gpytorchs_own():
+def test_the_model_needs_no_library_beyond_those_of_torch_and_gpytorch():
     program = (
-        "import sys, gpytorch, numpy, gpmm_torch as gt;"
+        "import sys, torch._dynamo, gpytorch, numpy, gpmm_torch as gt;"
         "before = {name.split('.')[0] for name in sys.modules};"
         "gt.GPMM, gt.MixtureKernel, gt.RecoveryLayer, gt.fit;"
         "print(sorted({name.split('.')[0] for name in sys.modules} - before - sys.stdlib_module_names))"

@@ -58,7 +58,7 @@ def add_parser(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if not (arguments.out or arguments.stddev_out or arguments.plot):
         arguments.parser.error("nothing to write: give --out, --stddev-out or --plot")
-    from gpmm_torch.images.command import ImageFiles, recover_image_file
+    from gpmm_torch.image_files.command import ImageFiles, recover_image_file
 
     names = ("window", "scale", "edges", "samples", "device", "seed")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}

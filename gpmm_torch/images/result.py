@@ -78,7 +78,7 @@ class ImageRecovery:
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """The image before and after, its standard deviation and the blur. Of a stack, the first frame."""
-        from .picture import draw_comparison
+        from ..analysis.before_after import draw_comparison
 
         mean, variance = self._computed()
         planes = self._planes.first_frame()

@@ -132,7 +132,9 @@ def test_priors_are_part_of_the_loss():
     assert_close(report.loss, -model.log_marginal_likelihood() - model.log_prior())
 
 
-def test_leaving_the_range_of_a_prior_names_the_remedy():
+def test_leaving_the_range_of_a_prior_names_the_remedy(monkeypatch):
+    # torch's default, which any earlier torch.compile turns off for the whole process.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     model = make_model(kernel=gk.RBFKernel(lengthscale_prior=gpytorch.priors.UniformPrior(0.1, 1.0)))
     with pytest.raises(errors.InputError, match="constraint"):
         gt.fit(model)

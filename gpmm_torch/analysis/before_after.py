@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..analysis.figures import new_figure, save_figure
 from ..files import PathLike
-from .summary import ImageSummary
+from ..images.summary import ImageSummary
+from .figures import new_figure, save_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

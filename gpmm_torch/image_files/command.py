@@ -14,7 +14,7 @@ import numpy as np
 from ..analysis.figures import check_figure_path
 from ..errors import ApproximationWarning, InputError
 from ..files import check_writable, same_file
-from .call import recover_image
+from ..images.call import recover_image
 from .reading import MOST_PIXELS, Raster, read_image
 from .writing import check_fits, format_of, write_image
 

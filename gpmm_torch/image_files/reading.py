@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import FileFormatError, GPMMError, TooLargeError
 from ..files import PathLike
-from .planes import guess_channel_axis
+from ..images.planes import guess_channel_axis
 
 MOST_PIXELS = 40_000_000
 _MOST_CHANNELS = 4  # that the limit on pixels allows for
