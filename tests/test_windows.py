@@ -127,3 +127,7 @@ def test_locations_just_off_a_pattern_are_not_moved_onto_it():
 def test_bad_input_names_its_cause(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_a_column_of_times_is_one_signal():
+    assert gt.Windows.sliding(np.arange(6.0)[:, None], 3).locations.shape == (6, 3)

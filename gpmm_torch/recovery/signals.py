@@ -143,6 +143,9 @@ def standardise(
     scale = peak * ((centred / peak.unsqueeze(-1)).square().sum(-1) / seen.sum(-1)).sqrt()
     scale = torch.where(varies, scale, torch.where(size > 0, size, 1.0))
 
+    if (scale.log10().abs() > 140).any():
+        raise InputError("y is so large or so small that float64 cannot hold its variance. Change its units.")
+
     variance = rounding_variance(y, observed).unsqueeze(-1)
     learns_noise = isinstance(noise, str)
     if learns_noise:
