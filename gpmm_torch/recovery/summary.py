@@ -123,9 +123,7 @@ def summarise(ensemble: Ensemble, in_days: bool) -> Summary:
     """For an ensemble of one signal."""
     signals, scaling, draws = ensemble.signals, ensemble.scaling, ensemble.draws
     probability, count = torch.cat([d.probability for d in draws]), int(signals.mask.sum())
-    variance = signals.noise.mean().expand(len(probability), 1)
-    if signals.learns_noise:
-        variance = variance + torch.cat([d.values["noise"] for d in draws]).exp()
+    variance = torch.cat([model.system.noise.mean(-1) for _, model in ensemble.models()])
     (log_noise,) = _estimates((variance.sqrt() * scaling.scale * scaling.gain).log(), probability, -torch.inf)
     if signals.weights is None:
         weights = _estimates(torch.cat([d.values["weights"] for d in draws]), probability, 0.0)
