@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, ShapeError
+from ..errors import InputError, NumericalError, ShapeError
 from ..noise import checked_variance, variance_module
 from ..structure import find_lattice
 from ..weights import LEARNT, default_weights, fixed_weights, weights_module
@@ -144,7 +144,9 @@ def standardise(
     scale = torch.where(varies, scale, torch.where(size > 0, size, 1.0))
 
     if (scale.log10().abs() > 140).any():
-        raise InputError("y is so large or so small that float64 cannot hold its variance. Change its units.")
+        raise NumericalError(
+            "y is so large or so small that float64 cannot hold its variance. Change its units."
+        )
 
     variance = rounding_variance(y, observed).unsqueeze(-1)
     learns_noise = isinstance(noise, str)

@@ -200,7 +200,7 @@ def test_awkward_problems_give_finite_answers_near_the_data(windows, y):
         ({"period": datetime.timedelta(days=7)}, errors.InputError, "a number"),
         ({"period": 0}, errors.InputError, "positive"),
         ({"device": "cuda:99"}, errors.DeviceError, "not available"),
-        ({"y": 1e200 * Y}, errors.InputError, "Change its units"),
+        ({"y": 1e200 * Y}, errors.NumericalError, "Change its units"),
         ({"y": Y[1:]}, errors.ShapeError, "NaN rather than removing"),
     ],
 )
