@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -31,7 +31,13 @@ class Rhythm(Ingredient):
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         period = 2 + values["rhythm.period"].exp()  # a shorter one would only be an alias of a longer
         memory = (period * values["rhythm.cycles"].exp()).unsqueeze(-1)
-        return prior.plus(Term("matern32", values["rhythm.variance"].exp(), memory, 2 * math.pi / period))
+        variance = values["rhythm.variance"].exp()
+        if signals.weights is None:
+            # A learnt window could put a zero on a rhythm far larger than anything seen, and use
+            # what leaks through to imitate jumps.
+            excess = variance[:, 0] / (8 * signals.features["change"])
+            prior = replace(prior, log_density=prior.log_density - excess.square() / 2)
+        return prior.plus(Term("matern32", variance, memory, 2 * math.pi / period))
 
     def log_prior(self, signals: Signals) -> float:
         return -1.0 if "season.period" in signals.features else -math.inf
