@@ -197,17 +197,16 @@ def _pairs(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
 def _finish(found: list[Modes], signals: Signals, solver: str) -> list[Modes]:
     """Refit the best modes of the stretches on the whole, with their curvature scaled up to match."""
     finished = []
-    count = signals.windows.count
-    for modes in best_modes(found, 4 if count <= 5000 else 2, 12.0):
+    # A step on a very long signal is dear, and its many observations leave one clear winner.
+    keep, steps = (4, _STEPS) if signals.windows.count <= 5000 else (2, _STEPS // 3)
+    for modes in best_modes(found, keep, 12.0):
         part = modes.objective
         objective = Objective(part.candidate, signals, part.sensors, solver)
         ratio = signals.y[0].numel() / part.signals.y[0].numel()
         identity = torch.eye(part.size, dtype=modes.z.dtype, device=modes.z.device)
         root = root_of_inverse(identity + ratio * (torch.linalg.inv(modes.root @ modes.root) - identity))
         loss, tolerance = objective.bound(modes.signal, modes.hypothesis), _TOLERANCE * max(2, ratio / 10)
-        z, value, _, _, converged = minimise(
-            loss, modes.z, root @ root, steps=_STEPS // 3, tolerance=tolerance
-        )
+        z, value, _, _, converged = minimise(loss, modes.z, root @ root, steps=steps, tolerance=tolerance)
         evidence = modes.evidence + modes.loss - value + torch.logdet(root) - torch.logdet(modes.root)
         whole = replace(modes, objective=objective, z=z, loss=value, root=root, evidence=evidence)
         finished.append(replace(whole, converged=converged))
