@@ -13,7 +13,6 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
-from .errors import InputError
 from .inputs import as_tensor
 from .kernels.latent import Latent
 from .model import (
@@ -23,7 +22,7 @@ from .model import (
     residual_of,
     warn_of_coarse_quadrature,
 )
-from .noise import checked_variance, variance_module
+from .noise import checked_variance, measurement_noise_module, require_discrete, variance_module
 from .posterior import Posterior, report_jitter
 from .prediction import Prediction
 from .snapshot import Snapshot, map_tensors
@@ -83,11 +82,7 @@ class RecoveryLayer(nn.Module):
         self._rule = weights if isinstance(weights, str) and weights in ("mean", "sum") else None
         one = torch.ones((), dtype=dtype)
         self.noise_model = variance_module(noise, "noise", windows.count, one)
-        self.measurement_noise_model = None
-        if not (isinstance(measurement_noise, int | float) and measurement_noise == 0):
-            self.measurement_noise_model = variance_module(
-                measurement_noise, "measurement_noise", 1, one.clone()
-            )
+        self.measurement_noise_model = measurement_noise_module(measurement_noise, one.clone())
         self.register_buffer("_like", torch.empty(0), persistent=False)
         self.to(windows.device, dtype)
 
@@ -153,10 +148,8 @@ class RecoveryLayer(nn.Module):
         y = checked_observations(y, own).to(like)
         noise = self.noise_model() if noise is None else noise
         extra = None if self.measurement_noise_model is None else self.measurement_noise_model().squeeze(-1)
-        if extra is not None and own.continuous:
-            raise InputError(
-                "White noise averages to nothing over a continuous interval. Use noise= instead."
-            )
+        if extra is not None:
+            require_discrete(own)
         missing = y.isnan()
         system = System(
             own,

@@ -15,7 +15,7 @@ from .errors import ApproximationWarning, InputError, ShapeError
 from .inputs import as_tensor
 from .kernels.latent import Latent
 from .kernels.mixture import MixtureKernel
-from .noise import signal_scale, variance_module
+from .noise import measurement_noise_module, require_discrete, signal_scale, variance_module
 from .posterior import Posterior, observed_mean, report_jitter
 from .prediction import Prediction
 from .snapshot import Snapshot, map_tensors
@@ -76,13 +76,9 @@ class GPMM(gpytorch.Module):
         self.weights = weights_module(weights, windows, batch)
         self.mean = mean
         self.noise_model = variance_module(noise, "noise", windows.count, scale)
-        self.measurement_noise_model = None
-        if not (isinstance(measurement_noise, int | float) and measurement_noise == 0):
-            if windows.continuous:
-                raise InputError(
-                    "White noise averages to nothing over a continuous interval. Use noise= instead."
-                )
-            self.measurement_noise_model = variance_module(measurement_noise, "measurement_noise", 1, scale)
+        self.measurement_noise_model = measurement_noise_module(measurement_noise, scale)
+        if self.measurement_noise_model is not None:
+            require_discrete(windows)
         self.register_buffer("y", y.clone())
         self.register_buffer("observed", ~y.isnan() if y.isnan().any() else None)
         self.to(device, dtype)

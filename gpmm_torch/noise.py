@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .errors import InputError, ShapeError
 from .inputs import as_tensor, require_finite
+from .windows import Windows
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -68,6 +69,19 @@ def variance_module(value: Any, name: str, count: int, scale: Tensor) -> LearntV
         return LearntVariance(scale)
     checked = checked_variance(value, name, count)
     return FixedVariance(value if isinstance(value, nn.Parameter) else checked)
+
+
+def measurement_noise_module(value: Any, scale: Tensor) -> LearntVariance | FixedVariance | None:
+    """The module for the variance of ε, or None for a plain zero, which spares the solvers a term."""
+    if isinstance(value, int | float) and value == 0:
+        return None
+    return variance_module(value, "measurement_noise", 1, scale)
+
+
+def require_discrete(windows: Windows) -> None:
+    """For a model with measurement noise."""
+    if windows.continuous:
+        raise InputError("White noise averages to nothing over a continuous interval. Use noise= instead.")
 
 
 def checked_variance(value: Any, name: str, count: int) -> Float[Tensor, "*batch #N"]:

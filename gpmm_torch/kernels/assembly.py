@@ -204,18 +204,20 @@ def _by_sites(latent: Latent, mixture: Mixture) -> Tensor:
 
 
 def _by_tiles(latent: Latent, mixture: Mixture) -> Tensor:
-    windows, (term, *others) = mixture.windows, latent.terms or (None,)
-    plain = (
-        term is not None
-        and term.shape == "rbf"
-        and term.frequency is None
-        and not others
-        and not latent.kernel
-    )
-    single = not (latent.batch_shape or mixture.batch_shape or windows.requires_grad) and windows.dims == 1
-    if term and plain and single and torch.is_grad_enabled() and windows.count**2 * windows.size <= 2**25:
-        return mixed_rbf(term, windows.points[..., 0], mixture.weights)
+    if torch.is_grad_enabled() and _suits_mixed_rbf(latent, mixture):
+        return mixed_rbf(latent.terms[0], mixture.windows.points[..., 0], mixture.weights)
     return _tiled(latent, mixture, mixture, _pairwise, mixture.windows.size**2)
+
+
+def _suits_mixed_rbf(latent: Latent, mixture: Mixture) -> bool:
+    """A lone RBF kernel, for one signal at constant locations, whose N²M half-mixed sums are affordable."""
+    windows = mixture.windows
+    if latent.kernel is not None or len(latent.terms) != 1:
+        return False
+    if latent.batch_shape or mixture.batch_shape or windows.requires_grad or windows.dims > 1:
+        return False
+    (term,) = latent.terms
+    return term.shape == "rbf" and term.frequency is None and windows.count**2 * windows.size <= 2**25
 
 
 def _stencilwise(latent: Latent, left: Mixture, right: Mixture) -> Tensor:

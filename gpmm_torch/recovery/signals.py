@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, NumericalError, ShapeError
-from ..noise import checked_variance, variance_module
 from ..structure import find_lattice
 from ..weights import LEARNT, default_weights, fixed_weights, weights_module
 from ..windows import Windows
@@ -122,9 +121,9 @@ class Scaling:
 
 
 def standardise(
-    windows: Windows, y: Float[Tensor, "B S N"], weights: Any, noise: Any
+    windows: Windows, y: Float[Tensor, "B S N"], weights: Any, noise: str | Tensor
 ) -> tuple[Signals, Scaling]:
-    """Check `weights` and `noise`, sort the observations, and take out every unit."""
+    """Check `weights`, sort the observations, and take out every unit. `noise` is from `checked_noise`."""
     centres = windows.centres
     order = centres[:, 0].argsort(stable=True)
     origin, unit = centres.amin(0), _typical_gap(windows)
@@ -150,14 +149,8 @@ def standardise(
 
     variance = rounding_variance(y, observed).unsqueeze(-1)
     learns_noise = isinstance(noise, str)
-    if learns_noise:
-        variance_module(noise, "noise", windows.count, scale)  # refuses any word but "learn"
-    else:
-        given = checked_variance(noise, "noise", windows.count).detach().to(y)
-        if given[..., 0].numel() not in (1, scale.numel()):
-            raise ShapeError(
-                f"noise has shape {tuple(given.shape)}, but there are {scale.numel()} signal(s)."
-            )
+    if isinstance(noise, Tensor):
+        given = noise.to(y)
         given = given.reshape(*(scale.shape if given[..., 0].numel() > 1 else (1, 1)), -1)
         variance = torch.maximum(variance, _sorted(given, order, -1) / gain**2)
     signals = Signals(

@@ -19,6 +19,7 @@ from torch import Tensor
 from ...devices import chunks, recomputed
 from ...kernels.assembly import Mixture, variances
 from ...kernels.latent import Latent
+from ...kernels.terms import broadcast
 from ..base import Conditioned, Moments, System
 from ..cholesky import shared
 from .cells import Cells
@@ -68,7 +69,7 @@ class BandedConditioned(Conditioned):
         if x.shape[-2] <= min(count, _MOST_CROSS_ENTRIES // self.system.windows.count):
             return super().sample(x, count, generator)  # a solve for each point, rather than for each draw
         system, query = self._cells.system, Mixture.at(x, torch.float64)
-        batch = torch.broadcast_shapes(system.batch_shape, self.residual.shape[:-1], x.shape[:-2])
+        batch = broadcast(system.batch_shape, self.residual.shape[:-1], x.shape[:-2])
 
         def draws(count: int, seed: int) -> Tensor:
             latent, observations = observe_prior(system, x, (*batch, count), seed)
@@ -101,7 +102,7 @@ class BandedConditioned(Conditioned):
         def solve(columns: Tensor) -> Tensor:
             return self._chain.solve(self._cells.deal(columns)).flatten(-3, -2)
 
-        batch = torch.broadcast_shapes(self.system.batch_shape, rhs.shape[:-2])
+        batch = broadcast(self.system.batch_shape, rhs.shape[:-2])
         solved = shared(solve, self.system.batch_shape, rhs.double().expand(*batch, -1, -1))
         return solved.unflatten(-2, (-1, self._cells.plan.unknowns))
 
@@ -128,7 +129,7 @@ class BandedConditioned(Conditioned):
     def _homes(self, query: Mixture) -> Int[Tensor, "*batch P M"]:
         """The cell that each measurement lies in."""
         points, cuts = query.windows.points[..., 0].detach(), self._cells.cuts[..., :-1, 1]
-        batch = torch.broadcast_shapes(points.shape[:-2], cuts.shape[:-1])
+        batch = broadcast(points.shape[:-2], cuts.shape[:-1])
         flat = (points - self._cells.ordering.origin).flatten(-2)
         homes = torch.searchsorted(*(values.expand(*batch, -1).contiguous() for values in (cuts, flat)))
         return homes.unflatten(-1, points.shape[-2:])
@@ -156,7 +157,7 @@ class BandedConditioned(Conditioned):
         # A tile holds its cell's factor and solution, and its kernel values or the cell's W.
         size = plan.unknowns * (plan.unknowns + solution.shape[-1])
         size += plan.locations * max(dealt[1].shape[-2:].numel(), plan.layout.slots * (plan.route != "pairs"))
-        batch = torch.broadcast_shapes(solution.shape[:-3], query.batch_shape).numel()
+        batch = broadcast(solution.shape[:-3], query.batch_shape).numel()
         length = chunks(1, 2 * span * batch * size)[0].stop
         pieces = list(zip(*(values.split(length, -3) for values in dealt), strict=True))
         mean, explained = (torch.cat(parts, -3) for parts in zip(*_in_pieces(predict, pieces), strict=True))

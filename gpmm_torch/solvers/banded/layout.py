@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ...kernels.terms import broadcast
 from ...structure import find_lattice
 from ...windows import Windows
 
@@ -135,6 +136,6 @@ def take(values: Tensor, index: Int[Tensor, "*batch K"], dim: int) -> Tensor:
     """The entries `index` along the negative axis `dim`. Earlier axes broadcast against the index's."""
     if index.dim() == 1:
         return values.index_select(dim, index)
-    batch, rest = torch.broadcast_shapes(values.shape[:dim], index.shape[:-1]), values.shape[dim:][1:]
+    batch, rest = broadcast(values.shape[:dim], index.shape[:-1]), values.shape[dim:][1:]
     index = index[(..., *[None] * len(rest))].expand(*batch, -1, *rest)
     return values.expand(*batch, *values.shape[dim:]).gather(dim, index)

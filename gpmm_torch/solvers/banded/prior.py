@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels.latent import Latent
-from ...kernels.terms import Term
+from ...kernels.terms import Term, broadcast
 from ...windows import unexamined
 from ..base import System
 from .cells import Cells
@@ -47,7 +47,7 @@ def observe_prior(
     windows, normals = system.windows, _Normals(shape, torch.Generator().manual_seed(seed), x.device)
     sites, count = windows.sites, x.shape[-2]
     points = windows.points.flatten(-3, -2) if sites is None else sites.points
-    batch = torch.broadcast_shapes(x.shape[:-2], points.shape[:-2])
+    batch = broadcast(x.shape[:-2], points.shape[:-2])
     everywhere = torch.cat([part[..., 0].expand(*batch, -1) for part in (x, points)], -1)
     at_x, measurements = _draw(system.latent, everywhere, normals).tensor_split([count], -2)
     if system.measurement_noise is not None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...devices import recomputed
 from ...kernels.assembly import ENTRY_COST
+from ...kernels.terms import broadcast
 from ..base import Conditioned, Likelihood, Solver, System
 from ..cholesky import LOG_2PI, shared
 from .cells import Cells
@@ -59,7 +60,7 @@ class BandedSolver(Solver):
             value, jitter = with_jitter(system, lambda least_noise: _log_density(cells, rhs, least_noise))
             return (value + 0 * jitter.unsqueeze(-1)).view(*columns.shape[:-2], 1, -1)
 
-        batch = torch.broadcast_shapes(system.batch_shape, residual.shape[:-1])
+        batch = broadcast(system.batch_shape, residual.shape[:-1])
         value = shared(of_columns, system.batch_shape, residual.double().expand(*batch, -1).unsqueeze(-1))
         count = system.windows.count if system.observed is None else system.observed.double().sum(-1)
         value = value[..., 0, 0] - count * LOG_2PI / 2
