@@ -2,9 +2,12 @@
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
-from gpmm_torch.experiments.arguments import brief_errors
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run as a file, from any folder
+
+from scripts.arguments import brief_errors
 
 
 def main() -> None:
@@ -14,7 +17,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, metavar="K", help="take every K-th problem of a case")
     arguments = parser.parse_args()
     with brief_errors():
-        from gpmm_torch.benchmarks.accuracy import CASES, report
+        from scripts.benchmarks.accuracy import CASES, report
 
         if unknown := [name for name in arguments.cases if name not in CASES]:
             parser.error(f"there is no case {unknown[0]!r}. Choose from {', '.join(CASES)}.")

@@ -1,9 +1,12 @@
 """Measure speed, memory and accuracy beside baselines, and print each figure with its target."""
 
 import argparse
+import sys
 from pathlib import Path
 
-from gpmm_torch.experiments.arguments import brief_errors
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run as a file, from any folder
+
+from scripts.arguments import brief_errors
 
 SUITES = ("dense", "long", "batch", "images", "recover")
 
@@ -18,7 +21,7 @@ def main() -> None:
     if unknown := [name for name in arguments.suites if name not in SUITES]:
         parser.error(f"there is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}.")
     with brief_errors():
-        from gpmm_torch.benchmarks.harness import run_suites
+        from scripts.benchmarks.harness import run_suites
 
         for report in run_suites(
             arguments.suites or SUITES, arguments.device, arguments.out, arguments.quick

@@ -1,8 +1,11 @@
 """Run every experiment in configs/, and print each one's scores and a summary."""
 
+import sys
 from pathlib import Path
 
-from gpmm_torch.experiments.arguments import brief_errors, experiment_parser
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run as a file, from any folder
+
+from scripts.arguments import brief_errors, experiment_parser
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 
@@ -10,7 +13,7 @@ CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 def main() -> None:
     arguments = experiment_parser(__doc__).parse_args()
     with brief_errors():
-        from gpmm_torch.experiments.runner import run_experiments
+        from scripts.experiments.runner import run_experiments
 
         paths = sorted(CONFIGS.glob("*.toml"))
         for table in run_experiments(paths, arguments.out, arguments.device, arguments.data):

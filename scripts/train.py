@@ -1,8 +1,11 @@
 """Run one experiment: fit the paper's model and a standard GP, print their scores, and save the figure."""
 
+import sys
 from pathlib import Path
 
-from gpmm_torch.experiments.arguments import brief_errors, experiment_parser
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run as a file, from any folder
+
+from scripts.arguments import brief_errors, experiment_parser
 
 
 def main() -> None:
@@ -10,8 +13,8 @@ def main() -> None:
     parser.add_argument("config", type=Path, help="a TOML file, such as configs/smooth.toml")
     arguments = parser.parse_args()
     with brief_errors():
-        from gpmm_torch.experiments.display import seed_table
-        from gpmm_torch.experiments.runner import run_experiment
+        from scripts.experiments.display import seed_table
+        from scripts.experiments.runner import run_experiment
 
         print(seed_table(run_experiment(arguments.config, arguments.out, arguments.device, arguments.data)))
     print(f"The table and the figure are in {arguments.out / arguments.config.stem}.md and .png")

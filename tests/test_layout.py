@@ -11,7 +11,7 @@ import gpmm_torch as gt
 
 PACKAGE = Path(gt.__file__).parent
 LAYERS = [
-    "errors devices files markdown",
+    "errors devices files",
     "inputs structure windows weights noise snapshot",
     "kernels",
     "solvers",
@@ -19,7 +19,7 @@ LAYERS = [
     "training",
     "recovery images",
     "analysis",
-    "tables image_files cluster experiments benchmarks",
+    "tables image_files cluster demo",
     "cli __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

@@ -24,6 +24,6 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gpmm_torch.experiments.demo import run_demo
+    from gpmm_torch.demo.run import run_demo
 
     print(run_demo(arguments.out, arguments.device))

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 import gpmm_torch as gt
-from gpmm_torch.benchmarks.cases import blurred, draw
 from gpmm_torch.recovery.ingredients import Main
 from gpmm_torch.recovery.objective import Objective
 from gpmm_torch.recovery.realised import Realised
 from gpmm_torch.recovery.sensors import sensors_for
+from scripts.benchmarks.cases import blurred, draw
 
 CHAINS, STEPS = 96, 1200
 

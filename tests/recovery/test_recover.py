@@ -11,7 +11,7 @@ from gpytorch import kernels as gk
 
 import gpmm_torch as gt
 from gpmm_torch import errors
-from gpmm_torch.benchmarks.cases import FLAT, blurred, draw
+from scripts.benchmarks.cases import FLAT, blurred, draw
 from tests.reference import assert_close
 
 PROBLEM = blurred(draw(66, 4, 1, "matern32"), FLAT, 0.02, 0)

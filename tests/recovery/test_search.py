@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpmm_torch as gt
-from gpmm_torch.benchmarks import accuracy, cases
-from gpmm_torch.benchmarks.cases import FLAT, blurred, draw
+from scripts.benchmarks import accuracy, cases
+from scripts.benchmarks.cases import FLAT, blurred, draw
 
 
 def judged(problem, **options):

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import gpmm_torch as gt
-from gpmm_torch.benchmarks.cases import FLAT, TRIANGLE, blurred, draw
 from gpmm_torch.recovery.diagnostics import leave_one_out, likeliest
 from gpmm_torch.solvers.dense import assemble
+from scripts.benchmarks.cases import FLAT, TRIANGLE, blurred, draw
 from tests.reference import assert_close
 
 SIGNAL = draw(206, 2, 0, "matern32")

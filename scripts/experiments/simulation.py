@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ConfigError
-from .config import Config, Sensor, Signal
+from gpmm_torch.demo.simulation import observe
+from gpmm_torch.errors import ConfigError
+
+from .config import Config, Signal
 
 
 class Scene(NamedTuple):
@@ -25,15 +27,12 @@ def simulate(config: Config, recording: np.ndarray | None = None) -> Scene:
     length = sensor.stride * (sensor.observations - 1) + size
     generators = [np.random.default_rng(seed) for seed in range(config.seeds)]
     truth = np.stack([_signal(config.signal, length, recording, generator) for generator in generators])
-    y = np.stack([observe(row, sensor, generator) for row, generator in zip(truth, generators, strict=True)])
+    weights, y = np.divide(sensor.weights, sum(sensor.weights)), []
+    for row, generator in zip(truth, generators, strict=True):
+        measured = row + generator.normal(0, sensor.measurement_noise**0.5, length)
+        y.append(observe(measured, weights, sensor.noise**0.5, generator, sensor.stride))
     centres = sensor.stride * np.arange(sensor.observations) + (size - 1) / 2
-    return Scene(truth, centres, y, np.divide(sensor.weights, sum(sensor.weights)))
-
-
-def observe(truth: np.ndarray, sensor: Sensor, generator: np.random.Generator) -> np.ndarray:
-    measured = truth + generator.normal(0, sensor.measurement_noise**0.5, len(truth))
-    mixed = np.correlate(measured, sensor.weights, "valid")[:: sensor.stride] / sum(sensor.weights)
-    return mixed + generator.normal(0, sensor.noise**0.5, len(mixed))
+    return Scene(truth, centres, np.stack(y), weights)
 
 
 def _signal(

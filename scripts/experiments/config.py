@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from ..errors import ConfigError
+from gpmm_torch.demo.likeliest import Training
+from gpmm_torch.errors import ConfigError
 
 _MAY_BE_ZERO = {"noise", "measurement_noise"}
 
@@ -41,20 +42,12 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Training:
-    optimizer: Literal["adam", "lbfgs"] = "adam"
-    steps: int = 1000
-    learning_rate: float = 0.2
-    lengthscales: Sequence[float] = ()  # to start from, in samples; with none, `fit` finds one start
-
-
-@dataclass(frozen=True)
 class Config:
     title: str
     signal: Signal
     sensor: Sensor
     model: Model = Model()
-    training: Training = Training()
+    training: Training = dataclasses.field(default_factory=Training)
     seeds: int = 10
 
 
@@ -86,7 +79,7 @@ def _build(schema: Any, table: dict[str, Any], prefix: str) -> Any:
             remedy = f"Did you mean {near[0]}?" if near else f"Use one of {', '.join(fields)}."
             raise ConfigError(f"{prefix}{key} is an unknown key. {remedy}")
     for name, field in fields.items():
-        if name not in table and field.default is dataclasses.MISSING:
+        if name not in table and field.default is field.default_factory is dataclasses.MISSING:
             raise ConfigError(f"{prefix}{name} is missing, and has no default.")
     return schema(**{key: _checked(fields[key].type, value, prefix + key) for key, value in table.items()})
 

@@ -20,10 +20,11 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from scipy.signal import lfilter
 
-from ..analysis.figures import new_figure, save_figure, set_labels
-from ..model import GPMM
-from ..recovery import recover
-from ..windows import Windows
+from gpmm_torch import recover
+from gpmm_torch.analysis.figures import new_figure, save_figure, set_labels
+from gpmm_torch.model import GPMM
+from gpmm_torch.windows import Windows
+
 from .harness import Options, Peak, Row, duration, in_child, model_step, plain_step, seconds
 
 _SIZE, _NOISE, _FINE = 7, 0.01, 0.25

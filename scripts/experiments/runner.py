@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.figures import save_figure
-from ..devices import resolve_device
-from ..errors import ConfigError, FileFormatError
-from ..files import atomic_write, check_writable
+from gpmm_torch.analysis.figures import save_figure
+from gpmm_torch.devices import resolve_device
+from gpmm_torch.errors import ConfigError, FileFormatError
+from gpmm_torch.files import atomic_write, check_writable
+
 from .comparison import Comparison, compare
 from .config import Signal, read_config
 from .display import draw_comparison, seed_table, summary_table

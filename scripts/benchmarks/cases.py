@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..windows import Windows
+from gpmm_torch.demo.simulation import observe
+from gpmm_torch.windows import Windows
 
 HEART_RATES = ("hr.11839", "hr.7257")
 FLAT, TRIANGLE = np.ones(7) / 7, np.array([1.0, 2, 3, 4, 3, 2, 1]) / 16
@@ -32,11 +33,10 @@ def blurred(
     """Every `stride`-th centred window of taps `gap` apart. `noise` is a share of the signal's deviation."""
     reach = gap * (len(weights) - 1) // 2
     centres = np.arange(reach, len(signal) - reach, stride)
-    clean = signal[centres[:, None] + gap * np.arange(len(weights)) - reach] @ weights
-    y = clean + noise * signal.std() * np.random.default_rng(seed).standard_normal(len(clean))
     x = np.arange(centres[0], centres[-1] + 1)
     taps = np.zeros(2 * reach + 1)
     taps[::gap] = weights
+    y = observe(signal, taps, noise * signal.std(), np.random.default_rng(seed), stride)
     return Problem(Windows.sliding(centres, len(weights), gap), y, x, signal[x], "symmetric", taps)
 
 

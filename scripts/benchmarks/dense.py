@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
-from ..devices import free_memory
-from ..model import GPMM
-from ..recovery import recover
-from ..windows import Windows
+from gpmm_torch import recover
+from gpmm_torch.devices import free_memory
+from gpmm_torch.model import GPMM
+from gpmm_torch.windows import Windows
+
 from .harness import (
     Options,
     Row,

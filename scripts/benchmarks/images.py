@@ -10,7 +10,8 @@ import torch
 from scipy import signal
 from skimage import color, data, restoration, transform, util
 
-from ..images import recover_image
+from gpmm_torch.images import recover_image
+
 from .harness import Options, Row, duration, in_child, seconds
 
 IMAGES = ("camera", "astronaut", "coffee", "chelsea", "coins", "moon", "brick", "grass", "rocket", "gravel")

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis import log_predictive_density, mean_squared_error
-from ..markdown import markdown_table
+from gpmm_torch.analysis import log_predictive_density, mean_squared_error
+from gpmm_torch.demo.markdown import markdown_table
+
 from .baselines import METHODS, Estimate, known_weights
 from .cases import CASES, Case, Problem
 from .harness import Row, table

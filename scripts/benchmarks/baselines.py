@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from scipy.interpolate import CubicSpline
 
-from ..errors import JitterWarning
-from ..model import GPMM
-from ..recovery import recover
-from ..training import fit
+from gpmm_torch import Windows, recover
+from gpmm_torch.demo.likeliest import Training, at_centres, likeliest
+from gpmm_torch.errors import JitterWarning
+
 from .cases import Problem
 
 
@@ -45,13 +43,12 @@ def spline(problem: Problem) -> Estimate:
 
 def standard_gp(problem: Problem) -> Estimate:
     """Each observation as a point at its window's centre, under the likelier of RBF and Matérn-3/2."""
-    points = problem.windows.centres
-    return _likeliest(problem, points, "mean", (RBFKernel(), MaternKernel(1.5)))
+    return _likeliest(problem, at_centres(problem.windows), "mean", ("rbf", "matern32"))
 
 
 def papers_recipe(problem: Problem) -> Estimate:
     """Maximum likelihood with an RBF kernel."""
-    return _likeliest(problem, problem.windows, problem.weights, (RBFKernel(),))
+    return _likeliest(problem, problem.windows, problem.weights, ("rbf",))
 
 
 def wiener(problem: Problem) -> Estimate | None:
@@ -93,17 +90,14 @@ def _closest(problem: Problem, curves: Iterable[np.ndarray]) -> Estimate:
     return Estimate(min(curves, key=lambda curve: np.mean((curve - problem.truth) ** 2)))
 
 
-def _likeliest(problem: Problem, windows: Any, weights: Any, bases: Iterable[Kernel]) -> Estimate:
-    level, scale, models = problem.y.mean(), problem.y.std(), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JitterWarning)
-        for base in bases:
-            base.lengthscale = 2 * float(problem.windows.centres[:, 0].diff().median())
-            model = GPMM(windows, (problem.y - level) / scale, ScaleKernel(base), weights)
-            models.append((float(fit(model, 200, "lbfgs", progress=False, warn=False).loss), model))
-        with torch.no_grad():
-            prediction = min(models, key=lambda pair: pair[0])[1].predict(problem.x)
-    return Estimate(level + scale * prediction.mean.numpy(), scale**2 * prediction.variance.numpy())
+def _likeliest(problem: Problem, windows: Windows, weights: Any, kernels: Iterable[str]) -> Estimate:
+    level, scale = problem.y.mean(), problem.y.std()
+    y, start = (problem.y[None] - level) / scale, 2 * float(windows.centres[:, 0].diff().median())
+    training = Training("lbfgs", 200, lengthscales=(start,))
+    with warnings.catch_warnings(action="ignore", category=JitterWarning):
+        fits = [likeliest(windows, y, problem.x, kernel, training, weights=weights) for kernel in kernels]
+    best = min(fits, key=lambda fit: fit.loss[0])
+    return Estimate(level + scale * best.mean[0], scale**2 * best.variance[0])
 
 
 METHODS: dict[str, Callable[[Problem], Estimate | None]] = {

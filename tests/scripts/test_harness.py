@@ -6,7 +6,7 @@ import torch
 from gpytorch import kernels as gk
 
 import gpmm_torch as gt
-from gpmm_torch.benchmarks import harness
+from scripts.benchmarks import harness
 from tests import reference
 from tests.reference import assert_close, scaled
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..model import GPMM
-from ..recovery import recover
-from ..snapshot import map_tensors
-from ..windows import Windows
+from gpmm_torch import recover
+from gpmm_torch.model import GPMM
+from gpmm_torch.snapshot import map_tensors
+from gpmm_torch.windows import Windows
+
 from .cases import FLAT, draw
 from .harness import Options, Row, cholesky_plus_inverse, duration, in_child, model_step, plain_step, seconds
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import GPMMError
+from gpmm_torch.errors import GPMMError
 
 
 def experiment_parser(description: str | None) -> argparse.ArgumentParser:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import analysis
-from ..analysis.figures import new_figure, set_labels
-from ..markdown import markdown_table
+from gpmm_torch import analysis
+from gpmm_torch.analysis.figures import new_figure, set_labels
+from gpmm_torch.demo.markdown import markdown_table
+
 from .comparison import Comparison
 
 if TYPE_CHECKING:

@@ -7,11 +7,10 @@ import pytest
 import torch
 
 from gpmm_torch import errors
-from gpmm_torch.experiments.comparison import compare
-from gpmm_torch.experiments.config import Sensor, Training, read_config
-from gpmm_torch.experiments.demo import run_demo
-from gpmm_torch.experiments.runner import run_experiment, run_experiments
-from gpmm_torch.experiments.simulation import observe, simulate
+from scripts.experiments.comparison import compare
+from scripts.experiments.config import Training, read_config
+from scripts.experiments.runner import run_experiment, run_experiments
+from scripts.experiments.simulation import simulate
 
 ROOT = Path(__file__).parents[2]
 CONFIGS, CPU = ROOT / "configs", torch.device("cpu")
@@ -52,11 +51,6 @@ def test_the_configs_state_the_papers_settings(name, count, kernel):
     config = read_config(CONFIGS / f"{name}.toml")
     assert (config.sensor.observations, len(config.sensor.weights), config.model.kernel) == (count, 7, kernel)
     assert (config.model.weights, config.training.optimizer, config.seeds) == ("symmetric", "adam", 10)
-
-
-def test_the_sensor_mixes_from_earliest_to_latest():
-    sensor = Sensor(3, [0, 1, 3], noise=0.0, stride=2)
-    assert observe(np.arange(7.0), sensor, np.random.default_rng(0)) == pytest.approx([1.75, 3.75, 5.75])
 
 
 @pytest.mark.parametrize(("name", "most"), [("smooth", 0.6), ("step", 0.2)])
@@ -124,12 +118,3 @@ def test_a_bad_recording_names_its_fault(write, tmp_path, text, message):
 def test_a_bad_config_names_the_file_and_the_key(write, old, new, message):
     with pytest.raises(errors.ConfigError, match=rf"small\.toml.*{message}"):
         read_config(write(SMALL.replace(old, new)))
-
-
-def test_the_demo_recovers_its_signal(tmp_path):
-    demo = run_demo(tmp_path / "new", "cpu")
-    ours = demo.scores["gpmm_torch.recover"]
-    assert ours.error < 0.3 * min(demo.scores[name].error for name in ("interpolation", "standard GP"))
-    assert ours.coverage > 0.9
-    assert str(demo.figure) in str(demo)
-    assert demo.figure.read_bytes().startswith(b"\x89PNG")

@@ -19,9 +19,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..devices import resolve_device
-from ..files import atomic_write
-from ..markdown import markdown_table
+from gpmm_torch.demo.markdown import markdown_table
+from gpmm_torch.devices import resolve_device
+from gpmm_torch.files import atomic_write
 
 if TYPE_CHECKING:
     from jaxtyping import Float

@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ..model import GPMM
-from ..recovery import recover
+from gpmm_torch import recover
+from gpmm_torch.model import GPMM
+
 from .cases import FLAT, blurred, draw, heart_rate
 from .harness import Options, Row, duration, plain_step, seconds
 

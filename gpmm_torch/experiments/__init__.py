@@ -1,1 +1,0 @@
-"""The paper's experiments, their configuration files, and the demo."""
