@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from . import errors as errors
     from .images import ImageRecovery as ImageRecovery
     from .images import recover_image as recover_image
+    from .io.tables import read_table as read_table
     from .kernels.mixture import MixtureKernel as MixtureKernel
     from .kernels.neural import NeuralNetworkKernel as NeuralNetworkKernel
     from .layer import RecoveryLayer as RecoveryLayer
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from .recovery import Recovery as Recovery
     from .recovery import recover as recover
     from .recovery.storage import load as load
-    from .tables import read_table as read_table
     from .training import FitReport as FitReport
     from .training import fit as fit
     from .weights import SoftmaxWeights as SoftmaxWeights
@@ -49,7 +49,7 @@ _HOMES = {
     "load": "recovery.storage",
     "recover_image": "images",
     "ImageRecovery": "images",
-    "read_table": "tables",
+    "read_table": "io.tables",
 }
 _MODULES = ("analysis", "cluster", "errors")
 

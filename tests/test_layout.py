@@ -19,7 +19,7 @@ LAYERS = [
     "training",
     "recovery images",
     "analysis",
-    "tables image_files cluster demo",
+    "io time cluster demo",
     "cli __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

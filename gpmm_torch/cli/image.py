@@ -1,12 +1,16 @@
 """`gpmm image`."""
 
 import argparse
+import itertools
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
-from gpmm_torch.cli.arguments import add_run_options, options_from, positive_int
+from gpmm_torch.cli.arguments import add_run_options, positive_int
 from gpmm_torch.cli.console import say
+from gpmm_torch.errors import ApproximationWarning, InputError
+from gpmm_torch.files import check_writable, same_file
 
 _EXAMPLES = """\
 examples:
@@ -58,15 +62,55 @@ def add_parser(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if not (arguments.out or arguments.stddev_out or arguments.plot):
         arguments.parser.error("nothing to write: give --out, --stddev-out or --plot")
-    from gpmm_torch.image_files.command import ImageFiles, recover_image_file
+    import numpy as np
+
+    from gpmm_torch import recover_image
+    from gpmm_torch.io.images.reading import MOST_PIXELS, Raster, read_blur, read_image
+    from gpmm_torch.io.images.writing import check_fits, write_image
 
     names = ("window", "scale", "edges", "samples", "device", "seed")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     if arguments.noise_stddev is not None:
         options["noise"] = arguments.noise_stddev**2
-    recover_image_file(
-        options_from(arguments, ImageFiles), (lambda _: None) if arguments.quiet else say, **options
-    )
+    images = [path for path in (arguments.out, arguments.stddev_out) if path is not None]
+    _check_targets(arguments, images)
+    source = read_image(arguments.file, arguments.max_pixels or MOST_PIXELS)
+    for path in images:
+        check_fits(path, source)
+    if arguments.weights_file is not None:
+        options["weights"] = read_blur(arguments.weights_file)
+    result = recover_image(source.values, channel_axis=-1 if source.has_channels else None, **options)
+    prediction = result.predict()
+    if not arguments.quiet:
+        say(result.summary())
+    floating = np.promote_types(source.values.dtype, np.float32)
+    whole = source.values.dtype.kind in "iu" and not arguments.as_float
+    for target, values, dtype in (
+        (arguments.out, prediction.mean, source.values.dtype if whole else floating),
+        (arguments.stddev_out, prediction.stddev, floating),
+    ):
+        if target is not None and (note := write_image(target, Raster(values, source.has_channels), dtype)):
+            warnings.warn(note, ApproximationWarning, stacklevel=2)
+    if arguments.plot is not None:
+        result.plot(arguments.plot)
+
+
+def _check_targets(arguments: argparse.Namespace, images: list[Path]) -> None:
+    from gpmm_torch.analysis.figures import check_figure_path
+    from gpmm_torch.io.images.writing import format_of
+
+    targets = images if arguments.plot is None else [*images, arguments.plot]
+    for path in targets:
+        check_writable(
+            path, inputs=[source for source in (arguments.file, arguments.weights_file) if source is not None]
+        )
+    for path in images:
+        format_of(path)
+    if arguments.plot is not None:
+        check_figure_path(arguments.plot)
+    for first, second in itertools.combinations(targets, 2):
+        if same_file(first, second):
+            raise InputError(f"{second} is named for two outputs. Give each its own file.")
 
 
 def _window(text: str) -> tuple[int, int]:

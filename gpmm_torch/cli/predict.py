@@ -6,6 +6,7 @@ from typing import Any
 
 from gpmm_torch.cli.arguments import add_format_options, add_output_options, add_run_options, options_from
 from gpmm_torch.cli.console import say
+from gpmm_torch.errors import FileFormatError
 
 
 def add_parser(subparsers: Any) -> None:
@@ -25,8 +26,34 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gpmm_torch.tables.commands import Outputs, predict_file
-    from gpmm_torch.tables.options import ReadOptions
+    from gpmm_torch.cli.outputs import Outputs, evaluate, write
+    from gpmm_torch.cli.report import Report
+    from gpmm_torch.io.tables import limits
+    from gpmm_torch.io.tables.options import ReadOptions
+    from gpmm_torch.io.tables.reader import load_times
+    from gpmm_torch.io.tables.source import counted
+    from gpmm_torch.time.axis import Axis
 
+    saved = arguments.saved
     reading, outputs = options_from(arguments, ReadOptions), options_from(arguments, Outputs)
-    predict_file(arguments.saved, arguments.at, reading, outputs, device=arguments.device, say=say)
+    outputs.check(saved, arguments.at)
+
+    from gpmm_torch import load
+
+    report = Report(say, outputs.quiet)
+    with report.catching_warnings():
+        result = load(saved, arguments.device)
+        try:
+            axis = Axis(**result.metadata["time_axis"]) if "time_axis" in result.metadata else None
+        except TypeError:
+            raise FileFormatError(
+                f"{saved} describes its times in a way that this version does not know."
+            ) from None
+        times, source = load_times(arguments.at, reading, prefer=axis.name if axis else None)
+        axis = axis or Axis.of(times.index, times.grain, None)
+        index = axis.conform(times.index, source.name)
+        limits.OUTPUT_POINTS.check(len(index) * len(getattr(result, "names", [None])), "The output")
+        read = {"file": source.name, "format": source.notes, "rows": len(index)}
+        report.tell(f"Read {counted(len(index), 'time')} from {source.name}", read=read)
+        report.warn(*source.warnings)
+        write(evaluate(result, axis, index, outputs.level), axis, outputs, report)

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import gpmm_torch as gt
-from gpmm_torch.tables import commands
-from gpmm_torch.tables.output import as_text
+from gpmm_torch.cli import outputs
+from gpmm_torch.io.tables.writing import as_text
 
 QUICK = {"kernel": "matern32", "uncertainty": "fixed"}
 X = np.arange(30) / 2
@@ -182,7 +182,9 @@ def test_names_stay_text_in_a_spreadsheet(name, written):
     ],
 )
 def test_a_mistake_is_refused_briefly_before_the_fit(gpmm, monkeypatch, line, status, message):
-    monkeypatch.setattr(commands, "fit_table", lambda *_, **__: pytest.fail("the fit began"))
+    monkeypatch.setattr(
+        "gpmm_torch.cli.recover.steps.fit_table", lambda *_, **__: pytest.fail("the fit began")
+    )
     Path("typo.toml").write_text("windw = 3")
     Path("value.toml").write_text('align = "left"')
     before = {path: path.read_bytes() for path in Path().iterdir()}
@@ -199,7 +201,7 @@ def test_an_interruption_leaves_the_old_output(gpmm, monkeypatch, stop):
         file.write(b"t,mean\n0,")
         signal.raise_signal(stop)
 
-    monkeypatch.setattr(commands, "write_csv", write_half)
+    monkeypatch.setattr(outputs, "write_csv", write_half)
     Path("out.csv").write_text("old")
     before = set(os.listdir())
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpmm_torch.tables import limits
+from gpmm_torch.io.tables import limits
 
 DOCS = Path(__file__).parents[2] / "docs"
 

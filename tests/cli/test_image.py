@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 import gpmm_torch as gt
-from gpmm_torch.image_files.reading import read_image
+from gpmm_torch.io.images.reading import read_image
 from tests.images.scenes import bell, error, flat, leaves, observe
 
 IMAGE, TRUTH = observe(0.25 + leaves((54, 62)) / 2, flat(), 0.002)
