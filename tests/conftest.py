@@ -23,9 +23,18 @@ def device(request):
     return second_device.DEVICE if request.param == "sim" else torch.device(request.param)
 
 
+def _folder(setting):
+    folder = os.environ.get(setting)
+    if not folder or not Path(folder).is_dir():
+        pytest.skip(f"needs third-party data: set {setting} to the folder that docs/development.md describes")
+    return Path(folder)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
-    folder = os.environ.get("GPMM_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("needs third-party data: set GPMM_DATA to the folder that docs/development.md describes")
-    return Path(folder)
+    return _folder("GPMM_DATA")
+
+
+@pytest.fixture(scope="session")
+def corpus_dir():
+    return _folder("GPMM_CORPUS")
