@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from . import analysis as analysis
     from . import cluster as cluster
     from . import errors as errors
+    from .call import recover as recover
     from .images import ImageRecovery as ImageRecovery
     from .images import recover_image as recover_image
     from .io.tables import read_table as read_table
@@ -19,17 +20,16 @@ if TYPE_CHECKING:
     from .model import GPMM as GPMM
     from .posterior import Posterior as Posterior
     from .prediction import Prediction as Prediction
-    from .recovery import BatchRecovery as BatchRecovery
-    from .recovery import Recovery as Recovery
-    from .recovery import recover as recover
-    from .recovery.storage import load as load
+    from .results import BatchRecovery as BatchRecovery
+    from .results import Recovery as Recovery
+    from .results import load as load
     from .training import FitReport as FitReport
     from .training import fit as fit
     from .weights import SoftmaxWeights as SoftmaxWeights
     from .weights import SymmetricSoftmaxWeights as SymmetricSoftmaxWeights
     from .windows import Windows as Windows
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Windows": "windows",
@@ -43,10 +43,10 @@ _HOMES = {
     "fit": "training",
     "FitReport": "training",
     "RecoveryLayer": "layer",
-    "recover": "recovery",
-    "Recovery": "recovery",
-    "BatchRecovery": "recovery",
-    "load": "recovery.storage",
+    "recover": "call",
+    "Recovery": "results",
+    "BatchRecovery": "results",
+    "load": "results",
     "recover_image": "images",
     "ImageRecovery": "images",
     "read_table": "io.tables",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,21 +14,15 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
+from .errors import InputError
 from .inputs import as_tensor
-from .kernels.latent import Latent
-from .model import (
-    checked_observations,
-    require_batches,
-    require_parts,
-    residual_of,
-    warn_of_coarse_quadrature,
-)
+from .model import GPMM, process_of, require_batches, require_parts, warn_of_coarse_quadrature
 from .noise import checked_variance, measurement_noise_module, require_discrete, variance_module
+from .observations import Rows, checked_observations
 from .posterior import Posterior, report_jitter
 from .prediction import Prediction
-from .snapshot import Snapshot, map_tensors
-from .solvers.base import System
-from .solvers.choose import choose_solver, require_solver_name
+from .snapshot import map_tensors
+from .solvers.choose import require_solver_name
 from .weights import default_weights, fixed_weights, mixing_weights, weights_module
 from .windows import Windows, as_windows
 
@@ -69,9 +64,9 @@ class RecoveryLayer(nn.Module):
     ) -> None:
         super().__init__()
         require_solver_name(solver)
-        require_parts(kernel, mean, dtype)
         self.locations = windows if isinstance(windows, nn.Parameter) else None
         windows = as_windows(windows if self.locations is None else self.locations.detach())
+        require_parts(kernel, mean, dtype, windows.dims)
         self.windows, self.solver = windows, solver
         points = None if at is None else windows.query(at)
         # Fixed points are no buffer, so that they stay in float64 as the locations do.
@@ -85,6 +80,17 @@ class RecoveryLayer(nn.Module):
         self.measurement_noise_model = measurement_noise_module(measurement_noise, one.clone())
         self.register_buffer("_like", torch.empty(0), persistent=False)
         self.to(windows.device, dtype)
+
+    @classmethod
+    def from_model(cls, model: GPMM, at: Any = None) -> RecoveryLayer:
+        """A layer that starts from a copy of a model's sensor, kernel, mean and noise, without its y."""
+        if not isinstance(model, GPMM):
+            raise InputError(f"from_model needs a GPMM, not a {type(model).__name__}. Use result.to_model().")
+        layer = cls(model.windows, at, weights="mean", solver=model.solver, dtype=model.y.dtype)
+        for name, part in model.named_children():
+            setattr(layer, name, copy.deepcopy(part))
+        layer._rule = None
+        return layer
 
     @property
     def noise(self) -> Tensor:
@@ -106,12 +112,12 @@ class RecoveryLayer(nn.Module):
         """
         present = partial(_cast, self._result_like(y))
         with _full_precision(self._like.device):
-            system, residual, mean = self._problem(y, windows, weights, noise)
-            warn_of_coarse_quadrature(system)
+            process, rows = process_of(self, self._like.dtype), self._rows(y, windows, weights, noise)
+            warn_of_coarse_quadrature(rows.windows, process.latent)
             at = self.at if at is None else at
             points = self._points if at is None else self.windows.query(at)
-            points = system.windows.positions if points is None else points
-            inner = Posterior(system, residual, mean, self.solver).at(points)
+            points = rows.windows.positions if points is None else points
+            inner = Posterior(process, rows, self.solver).at(points)
         return Prediction(inner._mean, inner._variance, _Joint(inner, self._like.device), present)
 
     @torch.compiler.disable
@@ -120,8 +126,8 @@ class RecoveryLayer(nn.Module):
     ) -> Float[Tensor, "*batch"]:
         """log p(y), in total over each signal's observations, and in the layer's own precision."""
         with _full_precision(self._like.device):
-            system, residual, _ = self._problem(y, windows, weights, noise)
-            value, jitter = choose_solver(system, self.solver).log_likelihood(system, residual)
+            rows = self._rows(y, windows, weights, noise)
+            value, jitter = process_of(self, self._like.dtype).log_likelihood(rows, self.solver)
         report_jitter(jitter)
         return value.to(self._result_like(y).device)
 
@@ -135,9 +141,7 @@ class RecoveryLayer(nn.Module):
         count = seen.to(values.device).expand(*values.shape, -1).sum()
         return -(values.sum() + sum(prior.to(values.device) for prior in priors)) / count
 
-    def _problem(
-        self, y: Any, windows: Any, weights: Any, noise: Any
-    ) -> tuple[System, Tensor, Snapshot | None]:
+    def _rows(self, y: Any, windows: Any, weights: Any, noise: Any) -> Rows:
         like, own = self._like, self.windows
         windows = self.locations if windows is None else windows
         if windows is not None:
@@ -151,17 +155,13 @@ class RecoveryLayer(nn.Module):
         if extra is not None:
             require_discrete(own)
         missing = y.isnan()
-        system = System(
-            own,
-            torch.atleast_2d(fixed_weights(weights, own)).to(like),
-            Latent.of(self.kernel, like.dtype),
-            checked_variance(noise, "noise", own.count).to(like),
-            extra,
-            ~missing if missing.any() else None,
+        weights = torch.atleast_2d(fixed_weights(weights, own)).to(like)
+        noise = checked_variance(noise, "noise", own.count).to(like)
+        shapes = {"y": y.shape[:-1], "windows": own.batch_shape, "kernel": self.kernel.batch_shape}
+        require_batches(shapes | {"weights": weights.shape[:-2], "noise": noise.shape[:-1]})
+        return Rows(
+            own, y.masked_fill(missing, 0.0), ~missing if missing.any() else None, weights, noise, extra
         )
-        require_batches(_batch_shapes(system, y))
-        mean = None if self.mean is None else Snapshot.of(self.mean)
-        return system, residual_of(y, system, mean), mean
 
     def _result_like(self, y: Any) -> Tensor:
         """Autocast's half precision is for matrix products. Like its own solvers, we answer in float32."""
@@ -212,13 +212,3 @@ def _has_autocast(device: torch.device) -> bool:
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if _has_autocast(device) else contextlib.nullcontext()
-
-
-def _batch_shapes(system: System, y: Tensor) -> dict[str, torch.Size]:
-    return {
-        "y": y.shape[:-1],
-        "windows": system.windows.batch_shape,
-        "kernel": system.latent.batch_shape,
-        "weights": system.weights.shape[:-2],
-        "noise": system.noise.shape[:-1],
-    }

@@ -16,11 +16,13 @@ from .inputs import as_tensor
 from .kernels.latent import Latent
 from .kernels.mixture import MixtureKernel
 from .noise import measurement_noise_module, require_discrete, signal_scale, variance_module
-from .posterior import Posterior, observed_mean, report_jitter
+from .observations import Rows, checked_observations
+from .posterior import Posterior, report_jitter
 from .prediction import Prediction
+from .process import Process
 from .snapshot import Snapshot, map_tensors
-from .solvers.base import Likelihood, System
-from .solvers.choose import choose_solver, require_solver_name
+from .solvers.base import Likelihood
+from .solvers.choose import require_solver_name
 from .weights import mixing_weights, weights_module
 from .windows import Windows, as_windows
 
@@ -68,7 +70,7 @@ class GPMM(gpytorch.Module):
         y = checked_observations(y, windows)
         batch, scale = y.shape[:-1], signal_scale(y)
         device = windows.device if y.device.type == "cpu" else y.device
-        require_parts(kernel, mean, dtype)
+        require_parts(kernel, mean, dtype, windows.dims)
         self.windows, self.solver = windows.to(device), solver
         self.kernel = (
             ScaleKernel(RBFKernel(batch_shape=batch), batch_shape=batch) if kernel is None else kernel
@@ -82,7 +84,7 @@ class GPMM(gpytorch.Module):
         self.register_buffer("y", y.clone())
         self.register_buffer("observed", ~y.isnan() if y.isnan().any() else None)
         self.to(device, dtype)
-        self._require_shapes()
+        require_batches(self._batch_shapes())
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -120,8 +122,7 @@ class GPMM(gpytorch.Module):
 
     def evaluate(self) -> Likelihood:
         """The log marginal likelihood and the jitter it needed, for optimisers that check them later."""
-        system, residual, _ = self._problem()
-        return choose_solver(system, self.solver).log_likelihood(system, residual)
+        return process_of(self, self.y.dtype).log_likelihood(self._rows(), self.solver)
 
     def log_prior(self) -> Float[Tensor, "*batch"]:
         """The GPyTorch priors on the parameters. Signals that share a parameter share its prior equally."""
@@ -136,25 +137,18 @@ class GPMM(gpytorch.Module):
 
     def posterior(self) -> Posterior:
         """The posterior at the present parameters. Keep it to predict many times from one factorisation."""
-        system, residual, mean = self._problem()
-        warn_of_coarse_quadrature(system)
-        return Posterior(map_tensors(system, Tensor.clone), residual, mean, self.solver)
+        process, rows = map_tensors((process_of(self, self.y.dtype), self._rows()), Tensor.clone)
+        warn_of_coarse_quadrature(rows.windows, process.latent)
+        return Posterior(process, rows, self.solver)
 
     def predict(self, x: Any) -> Prediction:
         """The posterior of f at the points x."""
         return self.posterior()(x)
 
-    def _problem(self) -> tuple[System, Tensor, Snapshot | None]:
-        system = System(
-            self.windows,
-            mixing_weights(self.weights),
-            Latent.of(self.kernel, self.y.dtype),
-            self.noise_model(),
-            None if self.measurement_noise_model is None else self.measurement_noise,
-            self.observed,
-        )
-        mean = None if self.mean is None else Snapshot.of(self.mean)
-        return system, residual_of(self.y, system, mean), mean
+    def _rows(self) -> Rows:
+        y = self.y if self.observed is None else torch.where(self.observed, self.y, 0.0)
+        extra = None if self.measurement_noise_model is None else self.measurement_noise
+        return Rows(self.windows, y, self.observed, mixing_weights(self.weights), self.noise_model(), extra)
 
     def _batch_shapes(self) -> dict[str, torch.Size]:
         return {
@@ -167,53 +161,19 @@ class GPMM(gpytorch.Module):
             "mean": getattr(self.mean, "batch_shape", torch.Size()),
         }
 
-    def _require_shapes(self) -> None:
-        require_batches(self._batch_shapes())
-        for part in self.kernel.modules():
-            if (
-                getattr(part, "ard_num_dims", None) not in (None, self.windows.dims)
-                and part.active_dims is None
-            ):
-                raise ShapeError(
-                    f"The kernel has {part.ard_num_dims} lengthscales, but the windows have "
-                    f"dims={self.windows.dims}. Give it one for each dimension, or one for all."
-                )
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.windows = map_tensors(self.windows, fn)
         return super()._apply(fn, recurse)
 
 
-def residual_of(y: Float[Tensor, "*batch N"], system: System, mean: Snapshot | None) -> Tensor:
-    """y - μ_y, and zero where y is missing."""
-    residual = y.clone() if mean is None else y - observed_mean(mean, system.mixture)
-    return residual if system.observed is None else torch.where(system.observed, residual, 0.0)
+def process_of(module: Any, dtype: torch.dtype) -> Process:
+    """The latent signal of a model or a layer, at its present parameters."""
+    return Process(Latent.of(module.kernel, dtype), None if module.mean is None else Snapshot.of(module.mean))
 
 
-def checked_observations(y: Any, windows: Windows) -> Float[Tensor, "*batch N"]:
-    y = torch.atleast_1d(as_tensor(y, "y"))
-    if y.shape[-1] != windows.count:
-        transposed = y.dim() > 1 and y.shape[-2] == windows.count
-        remedy = (
-            "Observations go along the last axis: transpose y."
-            if transposed
-            else "Mark a missing observation with NaN rather than removing it."
-        )
-        raise ShapeError(
-            f"y has {y.shape[-1]} observations but the windows describe {windows.count}. {remedy}"
-        )
-    if y.isinf().any():
-        index = y.isinf().nonzero()[0].tolist()
-        raise InputError(f"y is infinite at index {index}. Mark a missing observation with NaN.")
-    if y.isnan().all():
-        raise InputError("There are no observations: y is empty or all NaN. Give at least one value.")
-    return y
-
-
-def warn_of_coarse_quadrature(system: System) -> None:
-    windows = system.windows
-    if windows.continuous and windows.measure is not None and system.latent.terms:
-        shortest = min(float(term.lengthscale.detach().min()) for term in system.latent.terms)
+def warn_of_coarse_quadrature(windows: Windows, latent: Latent) -> None:
+    if windows.continuous and windows.measure is not None and latent.terms:
+        shortest = min(float(term.lengthscale.detach().min()) for term in latent.terms)
         ratio = float(windows.measure.detach().sum(-1).max()) / shortest
         if ratio > windows.size / 2:
             warnings.warn(
@@ -232,7 +192,7 @@ def require_batches(shapes: dict[str, torch.Size]) -> None:
         raise ShapeError(f"The batch shapes disagree: {listed}. Give each the batch of y, or none.") from None
 
 
-def require_parts(kernel: Any, mean: Any, dtype: torch.dtype) -> None:
+def require_parts(kernel: Any, mean: Any, dtype: torch.dtype, dims: int) -> None:
     if isinstance(kernel, MixtureKernel):
         raise InputError("kernel is the latent signal's, and GPMM does the mixing. Pass its base_kernel.")
     if kernel is not None and not isinstance(kernel, Kernel):
@@ -241,3 +201,9 @@ def require_parts(kernel: Any, mean: Any, dtype: torch.dtype) -> None:
         raise InputError(f"mean={mean!r} is no module. Pass one such as gpytorch.means.ConstantMean().")
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype={dtype} cannot hold a Cholesky factor. Use torch.float64 or torch.float32.")
+    for part in () if kernel is None else kernel.modules():
+        if getattr(part, "ard_num_dims", None) not in (None, dims) and part.active_dims is None:
+            raise ShapeError(
+                f"The kernel has {part.ard_num_dims} lengthscales, but the windows have dims={dims}. Give "
+                "it one for each dimension, or one for all."
+            )

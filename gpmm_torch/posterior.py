@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from .errors import InputError, JitterWarning, NumericalError, ShapeError
 from .kernels.assembly import Mixture, variances
 from .noise import checked_variance
+from .observations import Rows
 from .prediction import Prediction
-from .snapshot import Snapshot, map_tensors
-from .solvers.base import Conditioned, System
+from .process import Conditional, Process
+from .snapshot import map_tensors
 from .solvers.cholesky import draw
-from .solvers.choose import choose_solver
 from .weights import fixed_weights
 from .windows import as_windows
 
@@ -33,59 +33,57 @@ class Posterior(nn.Module):
     flow through it to the model; make it under `torch.no_grad()` when none are needed.
     """
 
-    def __init__(self, system: System, residual: Tensor, mean: Snapshot | None, solver: str = "auto") -> None:
+    def __init__(self, process: Process, rows: Rows, solver: str = "auto") -> None:
         super().__init__()
-        self._system, self._residual, self._mean, self._solver = system, residual, mean, solver
+        self._process, self._rows, self._solver = process, rows, solver
         self._condition()
         report_jitter(self.jitter)
 
     def _condition(self) -> None:
-        self._conditioned = choose_solver(self._system, self._solver).condition(self._system, self._residual)
+        self._conditional = Conditional(self._process, self._rows, self._solver)
 
     @property
     def jitter(self) -> Float[Tensor, "*batch"]:
         """What was added to the diagonal of K_y, as a share of it. Zero when none was needed."""
-        return self._conditioned.jitter
+        return self._conditional.conditioned.jitter
 
     def forward(self, x: Any) -> Prediction:
         """f at the points x: (P,), or (P, D), with leading batch dimensions if the signals differ in them."""
-        return self.at(self._system.windows.query(x))
+        return self.at(self._rows.windows.query(x))
 
     def at(self, points: Float[Tensor, "*batch P D"]) -> Prediction:
         """`forward` for float64 points that are known to be good: it checks and reads back nothing."""
         self._require_batch(points.shape[:-2])
-        mean, variance = self._conditioned.moments(points)
-        joint = _AtPoints(self._conditioned, points, mean)
-        if self._mean is not None:
-            mean = mean + prior_mean(self._mean, points, mean.dtype)
-        return Prediction(mean, variance.expand_as(mean), joint)
+        mean, variance = self._conditional.moments(points)
+        return Prediction(mean, variance, _AtPoints(self._conditional, points, mean))
 
     def observe(self, windows: Any, weights: Any = None, noise: Any = None) -> Prediction:
         """New observations through `windows`, with both kinds of noise.
 
         `weights` and the variance `noise` default to the model's, if its observations share them.
         """
-        system, dtype = self._system, self._residual.dtype
-        new = system.windows.beside(as_windows(windows))
+        rows, dtype = self._rows, self._rows.y.dtype
+        assert rows.weights is not None
+        new = rows.windows.beside(as_windows(windows))
         if weights is not None or new.measure is not None:
             weights = torch.atleast_2d(fixed_weights("mean" if weights is None else weights, new))
-        elif system.weights.shape[-2:] == (1, new.size):
-            weights = system.weights
+        elif rows.weights.shape[-2:] == (1, new.size):
+            weights = rows.weights
         else:
             raise InputError("The model's weights do not carry over to these windows. Give weights=.")
-        if noise is None and system.noise.shape[-1] > 1:
+        if noise is None and rows.noise.shape[-1] > 1:
             raise InputError("The model's noise differs between observations. Give noise= for the new ones.")
-        noise = system.noise if noise is None else checked_variance(noise, "noise", new.count)
+        noise = rows.noise if noise is None else checked_variance(noise, "noise", new.count)
         query, noise = Mixture(new, weights.to(new.device, dtype)), noise.to(new.device, dtype)
         self._require_batch(query.batch_shape)
-        mean, variance = self._conditioned.mixture_moments(query, measured=True)
-        if self._mean is not None:
-            mean = mean + observed_mean(self._mean, query)
-        joint = _Observed(self._conditioned, query, noise, mean.shape)
+        mean, variance = self._conditional.mixture_moments(query, measured=True)
+        joint = _Observed(self._conditional, query, noise, mean.shape)
         return Prediction(mean, (variance + noise).expand_as(mean), joint)
 
     def _require_batch(self, shape: torch.Size) -> None:
-        batch = torch.broadcast_shapes(self._system.batch_shape, self._residual.shape[:-1])
+        batch = torch.broadcast_shapes(
+            self._conditional.system.batch_shape, self._conditional.residual.shape[:-1]
+        )
         if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], batch[::-1], strict=False)):
             raise ShapeError(
                 f"The points have batch shape {tuple(shape)}, but the signals have {tuple(batch)}. "
@@ -93,63 +91,57 @@ class Posterior(nn.Module):
             )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = self._residual
-        self._system, self._residual, self._mean = map_tensors((self._system, before, self._mean), fn)
-        if self._residual is not before:
-            self._system = self._system.in_dtype(self._residual.dtype)
+        before = self._rows.y
+        self._process, self._rows = map_tensors((self._process, self._rows), fn)
+        if self._rows.y is not before:
+            self._process = replace(
+                self._process, latent=replace(self._process.latent, dtype=self._rows.y.dtype)
+            )
             self._condition()
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles hold the values, without the graph or the factor."""
-        state = {key: value for key, value in self.__dict__.items() if key != "_conditioned"}
-        return state | {
-            key: map_tensors(state[key], Tensor.detach) for key in ("_system", "_residual", "_mean")
-        }
+        state = {key: value for key, value in self.__dict__.items() if key != "_conditional"}
+        return state | {key: map_tensors(state[key], Tensor.detach) for key in ("_process", "_rows")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if (system := state.pop("_system", None)) is not None:  # as 0.1.0 pickled it
+            state["_process"] = process = Process(system.latent, state.pop("_mean"))
+            y = state.pop("_residual") + process.mean_through(system.mixture)
+            noises = system.noise, system.measurement_noise
+            state["_rows"] = Rows(system.windows, y, system.observed, system.weights, *noises)
         super().__setstate__(state)
         self._condition()
 
 
 @dataclass(frozen=True)
 class _AtPoints:
-    conditioned: Conditioned
+    conditional: Conditional
     points: Tensor
     mean: Tensor
 
     def covariance(self) -> Tensor:
-        return self.conditioned.covariance(self.points)
+        return self.conditional.covariance(self.points)
 
     def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self.conditioned.sample(self.points, count, generator) - self.mean
+        return self.conditional.sample(self.points, count, generator) - self.mean
 
 
 @dataclass(frozen=True)
 class _Observed:
-    conditioned: Conditioned
+    conditional: Conditional
     query: Mixture
     noise: Tensor
     shape: torch.Size
 
     def covariance(self) -> Tensor:
         noise = self.noise.expand(*self.noise.shape[:-1], self.shape[-1])
-        return self.conditioned.mixture_covariance(self.query, measured=True) + torch.diag_embed(noise)
+        return self.conditional.mixture_covariance(self.query, measured=True) + torch.diag_embed(noise)
 
     def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
-        prior = variances(self.conditioned.system.measured, self.query) + self.noise
+        prior = variances(self.conditional.system.measured, self.query) + self.noise
         return draw(self.covariance(), prior, (count, *self.shape), generator)
-
-
-def prior_mean(mean: Snapshot, points: Float[Tensor, "*batch P D"], dtype: torch.dtype) -> Tensor:
-    return mean(points.to(dtype))
-
-
-def observed_mean(mean: Snapshot, mixture: Mixture) -> Float[Tensor, "*batch N"]:
-    """μ_y: the mean function as the sensor sees it."""
-    points = mixture.windows.points
-    values = prior_mean(mean, points.flatten(-3, -2), mixture.weights.dtype)
-    return (values.unflatten(-1, points.shape[-3:-1]) * mixture.weights).sum(-1)
 
 
 def report_jitter(jitter: Tensor) -> None:

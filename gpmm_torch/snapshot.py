@@ -35,22 +35,27 @@ def map_tensors(record: T, function: Callable[[Tensor], Tensor], locations: bool
 
     Without `locations`, windows follow only the device that `function` moves to, and so stay in float64.
     """
-    mapped: Any = record
-    if isinstance(record, Tensor):
-        mapped = function(record)
-    elif isinstance(record, Windows) and locations:
-        mapped = record.map(function)
-    elif isinstance(record, Windows):
-        mapped = record.to(function(torch.empty(0, device=record.device)).device)
-    elif isinstance(record, dict):
-        mapped = {key: map_tensors(value, function, locations) for key, value in record.items()}
-    elif isinstance(record, tuple) and not isinstance(record, torch.Size):
-        items = [map_tensors(item, function, locations) for item in record]
-        mapped = type(record)(*items) if hasattr(record, "_fields") else tuple(items)
-    elif dataclasses.is_dataclass(record) and not isinstance(record, type):
-        fields = {
-            f.name: map_tensors(getattr(record, f.name), function, locations)
-            for f in dataclasses.fields(record)
-        }
-        mapped = dataclasses.replace(record, **fields)
-    return mapped
+    seen: dict[int, Any] = {}  # records that were shared stay so
+
+    def mapped(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return function(value)
+        if isinstance(value, Windows):
+            return (
+                value.map(function)
+                if locations
+                else value.to(function(torch.empty(0, device=value.device)).device)
+            )
+        if isinstance(value, dict):
+            return {key: mapped(item) for key, item in value.items()}
+        if isinstance(value, tuple) and not isinstance(value, torch.Size):
+            items = [mapped(item) for item in value]
+            return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            if id(value) not in seen:
+                fields = {f.name: mapped(getattr(value, f.name)) for f in dataclasses.fields(value)}
+                seen[id(value)] = dataclasses.replace(value, **fields)
+            return seen[id(value)]
+        return value
+
+    return mapped(record)

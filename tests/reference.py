@@ -5,6 +5,13 @@ import math
 import torch
 from gpytorch import kernels
 
+from gpmm_torch.model import process_of
+
+
+def problem_of(model):
+    """The system and the residual that a model hands to its solver."""
+    return process_of(model, model.y.dtype).system(model._rows())
+
 
 def scaled(base, lengthscale=1.3, outputscale=1.7):
     kernel = kernels.ScaleKernel(base, batch_shape=base.batch_shape).double()

@@ -14,10 +14,10 @@ import torch
 
 import gpmm_torch as gt
 from gpmm_torch import cluster
+from gpmm_torch.batch import jobs
+from gpmm_torch.batch.remote import seated, worker_device
 from gpmm_torch.errors import DeviceError, InputError
-from gpmm_torch.recovery.batch import parts
-from gpmm_torch.recovery.batch.remote import seated, worker_device
-from gpmm_torch.recovery.storage.container import read_record
+from gpmm_torch.storage.container import read_record
 from tests.recovery.planted import QUICK, assert_same, planted
 
 pytest.importorskip("distributed")
@@ -54,13 +54,13 @@ def on_workers(client, tmp_path):
 
     def install(action):
         def patch():
-            fit = parts.__dict__.setdefault("unpatched", parts.fit_ensemble)
+            fit = jobs.__dict__.setdefault("unpatched", jobs.fit_ensemble)
 
             def watched(windows, y, settings):
                 action([int(np.flatnonzero(Y[:, 0] == first)[0]) for first in y[:, 0, 0].tolist()], tmp_path)
                 return fit(windows, y, settings)
 
-            parts.fit_ensemble = watched
+            jobs.fit_ensemble = watched
 
         client.wait_for_workers(2, timeout=60)
         client.run(patch)

@@ -12,13 +12,15 @@ import gpmm_torch as gt
 PACKAGE = Path(gt.__file__).parent
 LAYERS = [
     "errors devices files",
-    "inputs structure windows weights noise snapshot",
+    "inputs structure windows weights noise snapshot observations containers",
     "kernels",
     "solvers",
-    "prediction posterior model layer",
+    "process prediction posterior model layer",
     "training",
     "recovery images",
-    "analysis",
+    "storage analysis",
+    "results",
+    "batch call",
     "io time cluster demo",
     "cli __main__",
 ]

@@ -1,114 +1,102 @@
-"""The figure of `Recovery.plot`: signal, weights and spectra on one page."""
+"""The figure of a result, from plain values: for one signal, for several, and for the command line."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from ..errors import InputError
 from ..files import PathLike
-from ..recovery.result import Recovery, caller_locations
-from .arrays import as_array
 from .figures import check_figure_path, new_figure, save_figure, set_labels
 from .plots import draw_recovery, draw_spectra, draw_weights
-from .spectra import Spectrum, power_spectrum
+from .spectra import Spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FIELD_SIDE = 60
+
+@dataclass(frozen=True)
+class WeightsPanel:
+    weights: Any
+    offsets: Any
+    label: str  # "learnt" or "given"
+    xlabel: str = "offset"
+    band: tuple[Any, Any] | None = None
 
 
-def plot_recovery(
-    result: Recovery,
-    path: PathLike | None,
-    at: Any,
-    xlabel: str | None,
-    ylabel: str | None,
-    title: str | None,
+@dataclass(frozen=True)
+class Panel:
+    """One signal. `x` holds numbers or times, and `observed` is (x, y) on the scale of the signal."""
+
+    x: Any
+    mean: Any
+    band: tuple[Any, Any]
+    observed: tuple[Any, Any]
+    level: float = 0.95
+    totals: bool = False  # whether the observations were divided by the sum of their weights
+    xlabel: str | None = None
+    ylabel: str | None = None
+    title: str | None = None
+    weights: WeightsPanel | None = None
+    spectra: Mapping[str, Spectrum] | None = None
+    frequency_label: str = "frequency"
+
+
+def plot_panels(panels: Sequence[Panel], path: PathLike | None, title: str | None = None) -> Figure:
+    """A row for each signal, with its weights beside it; or, for one with spectra, both below it."""
+    first, beside = panels[0], any(panel.weights is not None for panel in panels)
+    if first.spectra is not None:
+        figure = _page(10, 6.5, path)
+        axes = figure.subplot_mosaic([["signal", "signal"], ["weights", "spectra"]], height_ratios=[3, 2])
+        _draw(first, axes["signal"], axes["weights"])
+        draw_spectra(axes["spectra"], first.spectra, xlabel=first.frequency_label)
+    else:
+        figure, widths = _page(12, 1.8 + 2.2 * len(panels), path), (4, 1) if beside else (1,)
+        rows = figure.subplots(len(panels), len(widths), width_ratios=widths, squeeze=False)
+        for index, (row, panel) in enumerate(zip(rows, panels, strict=True)):
+            _draw(panel, row[0], row[-1])
+            if index and (legend := row[0].get_legend()) is not None:
+                legend.remove()
+    if title is not None:
+        figure.suptitle(title)
+    return _finished(figure, path)
+
+
+def plot_field(
+    axes: Sequence[np.ndarray], maps: Mapping[str, np.ndarray], centres: np.ndarray, path: PathLike | None
 ) -> Figure:
-    dims = result._windows.dims
-    if dims > 2:
-        raise InputError(
-            f"A field in {dims} dimensions has no one picture. Predict on a slice, and plot that."
+    """Named maps over a grid, with a dot for each of the (N, 2) observations."""
+    figure = _page(10, 4.2, path)
+    for panel, (name, values) in zip(figure.subplots(1, len(maps)), maps.items(), strict=True):
+        figure.colorbar(panel.pcolormesh(*axes, values), ax=panel)
+        panel.plot(*centres.T, ".", color="white", markersize=2)
+        set_labels(panel, None, None, name)
+    return _finished(figure, path)
+
+
+def _draw(panel: Panel, signal: Axes, sensor: Axes) -> None:
+    labels: dict[str, Any] = {"xlabel": panel.xlabel, "ylabel": panel.ylabel, "title": panel.title}
+    draw_recovery(
+        signal, panel.x, panel.mean, panel.band, observed=panel.observed, level=panel.level, **labels
+    )
+    if panel.totals and (legend := signal.get_legend()) is not None:
+        legend.get_texts()[-1].set_text("observed, as a mean")
+    if (given := panel.weights) is not None:
+        draw_weights(
+            sensor, given.weights, given.band, offsets=given.offsets, label=given.label, xlabel=given.xlabel
         )
+
+
+def _page(width: float, height: float, path: PathLike | None) -> Figure:
     if path is not None:
         check_figure_path(path)
-    figure = new_figure(10, 6.5 if dims == 1 else 4.2, pyplot=path is None)
-    if dims == 1:
-        axes = figure.subplot_mosaic([["signal", "signal"], ["weights", "spectra"]], height_ratios=[3, 2])
-        _draw_signal(axes["signal"], axes["spectra"], result, at, xlabel=xlabel, ylabel=ylabel, title=title)
-        _draw_sensor(axes["weights"], result)
-    else:
-        _draw_field(figure, result, title)
+    return new_figure(width, height, pyplot=path is None)
+
+
+def _finished(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
         save_figure(figure, path)
     return figure
-
-
-def _even_grid(result: Recovery) -> np.ndarray:
-    """Points across all the windows: four to an observation where there is room to show them."""
-    windows = result._windows
-    low, high = float(windows.points.min()), float(windows.points.max())
-    gap = result._ensemble.scaling.unit / (4 if windows.count <= 1000 else 1)
-    count = int(np.clip((high - low) / gap + 1.5, 50, max(4000, windows.count)))
-    return np.linspace(low, high if high > low else low + 1, count)
-
-
-def _draw_signal(axes: Axes, spectra: Axes, result: Recovery, at: Any, **labels: str | None) -> None:
-    windows, y, grid = result._windows, as_array(result._ensemble.observations(), "y"), _even_grid(result)
-    x = caller_locations(windows, torch.from_numpy(grid)[:, None])
-    on_grid = result.predict(x)
-    x, shown = (x, on_grid) if at is None else (at, result.predict(at))
-    options: dict[str, Any] = {"observed": (caller_locations(windows, windows.centres), y), **labels}
-    draw_recovery(axes, x, shown.mean, shown.interval(), **options)
-
-    centres, seen = as_array(windows.centres[:, 0], "centres"), ~np.isnan(y)
-    order = np.argsort(centres[seen])
-    lines = np.interp(grid, centres[seen][order], y[seen][order])
-    curves = {}
-    for name, values in (("recovered", on_grid.mean), ("observed", lines)):
-        frequency, power = power_spectrum(values, grid[1] - grid[0])
-        visible = frequency <= max(0.6 / result._ensemble.scaling.unit, frequency[1])
-        curves[name] = Spectrum(frequency[visible], power[visible])
-    draw_spectra(spectra, curves, xlabel="frequency" if windows.clock.origin is None else "cycles a day")
-
-
-def _draw_sensor(axes: Axes, result: Recovery) -> None:
-    windows, learnt = result._windows, result.summary().weights
-    weights = np.atleast_2d(as_array(result.weights, "weights"))
-    row = windows.count // 2  # of windows that differ, a typical one
-    weights, offsets = (
-        weights[row % len(weights)],
-        (windows[row : row + 1].points[0] - windows.positions[row])[:, 0],
-    )
-    used = (
-        np.ones(len(weights), bool)
-        if windows.measure is None
-        else as_array(windows.measure[row], "measure") != 0
-    )
-    band = ([weight.lower for weight in learnt], [weight.upper for weight in learnt]) if learnt else None
-    draw_weights(
-        axes,
-        weights[used],
-        band,
-        offsets=as_array(offsets, "offsets")[used],
-        label="learnt" if learnt else "given",
-        xlabel="offset" if windows.clock.origin is None else "offset (days)",
-    )
-
-
-def _draw_field(figure: Figure, result: Recovery, title: str | None) -> None:
-    points = as_array(result._windows.points.flatten(0, 1), "locations")
-    u, v = (
-        np.linspace(low, high, _FIELD_SIDE) for low, high in zip(points.min(0), points.max(0), strict=True)
-    )
-    prediction = result.predict(np.stack(np.meshgrid(u, v), -1).reshape(-1, 2))
-    panels = {"recovered": prediction.mean, "standard deviation": prediction.stddev}
-    for axes, (name, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        figure.colorbar(axes.pcolormesh(u, v, as_array(values, name).reshape(_FIELD_SIDE, -1)), ax=axes)
-        axes.plot(*as_array(result._windows.centres, "centres").T, ".", color="white", markersize=2)
-        set_labels(axes, None, None, name if title is None else f"{title}: {name}")

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..devices import require_memory
 from ..errors import InputError, ShapeError
 from ..kernels.assembly import Mixture, site_weights
-from ..model import checked_observations
+from ..observations import checked_observations
 from ..weights import mixing_weights, weights_module
 from ..windows import Windows, as_windows
 

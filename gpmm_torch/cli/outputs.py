@@ -55,7 +55,7 @@ class Outputs:
 
 def evaluate(result: Any, axis: Axis, at: pd.Index | Mapping[str, pd.Index], level: float) -> list[Curve]:
     """Each signal at the times `at`, or at its own. One that was not recovered is blank."""
-    from gpmm_torch.recovery import BatchRecovery
+    from gpmm_torch.results import BatchRecovery
 
     if isinstance(at, Mapping):
         return [

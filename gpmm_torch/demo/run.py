@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import analysis
 from ..analysis.figures import check_figure_path, new_figure, save_figure
+from ..call import recover
 from ..devices import resolve_device
 from ..prediction import Prediction
-from ..recovery import recover
 from ..windows import Windows
 from .likeliest import Training, at_centres, likeliest
 from .markdown import markdown_table

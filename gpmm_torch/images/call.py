@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..containers import Kind
 from ..devices import require_memory, resolve_device
 from ..errors import InputError, ShapeError
 from ..inputs import as_tensor, require_finite
-from ..recovery.kinds import Kind
 from ..solvers.separable import weight_factors
 from .fitting import Task, fit_planes
 from .planes import ChannelAxis, Planes, checked_image

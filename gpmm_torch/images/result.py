@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import torch
 from torch import Tensor
 
+from ..containers import Kind
 from ..devices import require_memory
 from ..errors import InputError
 from ..files import PathLike
 from ..prediction import Prediction
-from ..recovery.kinds import Kind
 from .planes import Planes
 from .posterior import PlanePosterior, Settings
 from .prior import Prior

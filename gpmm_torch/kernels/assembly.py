@@ -217,7 +217,8 @@ def _suits_mixed_rbf(latent: Latent, mixture: Mixture) -> bool:
     if latent.batch_shape or mixture.batch_shape or windows.requires_grad or windows.dims > 1:
         return False
     (term,) = latent.terms
-    return term.shape == "rbf" and term.frequency is None and windows.count**2 * windows.size <= 2**25
+    plain = term.shape == "rbf" and term.frequency is None and term.stationary
+    return plain and windows.count**2 * windows.size <= 2**25
 
 
 def _stencilwise(latent: Latent, left: Mixture, right: Mixture) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gpytorch
 import torch
@@ -12,6 +12,7 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ..snapshot import Snapshot
+from .modulated import ModulatedKernel
 from .terms import Shape, Term, broadcast
 
 if TYPE_CHECKING:
@@ -31,6 +32,15 @@ _STATIONARY = (
 
 
 @dataclass(frozen=True)
+class Units:
+    """Makes a kernel k into variance * k(origin + unit * x), so that it keeps the units it was built for."""
+
+    variance: Float[Tensor, "*batch"]
+    origin: Float[Tensor, " D"]
+    unit: float
+
+
+@dataclass(frozen=True)
 class Latent:
     """A sum of `terms` and, for a kernel that is no such sum, the `kernel` itself.
 
@@ -41,24 +51,28 @@ class Latent:
     kernel: Snapshot | None = None
     stationary: bool = True
     dtype: torch.dtype = torch.float64
+    units: Units | None = None  # of the `kernel`
 
     @classmethod
     def of(cls, kernel: kernels.Kernel, dtype: torch.dtype) -> Latent:
         terms = _terms(kernel)
         if terms is not None:
-            return cls(terms, None, True, dtype)
+            return cls(dtype=dtype).plus(*terms)
         return cls((), Snapshot.of(kernel), _is_stationary(kernel), dtype)
 
     @property
     def batch_shape(self) -> torch.Size:
-        extra = () if self.kernel is None else self.kernel.module.batch_shape
-        return broadcast(extra, *(term.batch_shape for term in self.terms))  # type: ignore[arg-type]
+        extra: list[Any] = [] if self.kernel is None else [self.kernel.module.batch_shape]
+        extra += [] if self.units is None else [self.units.variance.shape]
+        return broadcast(*extra, *(term.batch_shape for term in self.terms))
+
+    def plus(self, *terms: Term) -> Latent:
+        stationary = self.stationary and all(term.stationary for term in terms)
+        return replace(self, terms=self.terms + terms, stationary=stationary)
 
     def plus_white(self, variance: Tensor, resolution: float) -> Latent:
         """With noise that is shared by the locations within `resolution` of each other."""
-        return replace(
-            self, terms=(*self.terms, Term("white", variance, variance.new_full((1,), resolution)))
-        )
+        return self.plus(Term("white", variance, variance.new_full((1,), resolution)))
 
     def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
         """A stationary covariance at the given differences of locations."""
@@ -72,26 +86,25 @@ class Latent:
         self, x1: Float[Tensor, "*batch n D"], x2: Float[Tensor, "*batch m D"]
     ) -> Float[Tensor, "*batch n m"]:
         shape = (x1.shape[-2], x2.shape[-2])
-        if self.stationary or self.terms:
-            lags = (x1.unsqueeze(-2) - x2.unsqueeze(-3)).flatten(-3, -2)
-            if self.stationary:
-                return self.at(lags).unflatten(-1, shape)
-        assert self.kernel is not None
-        batch = broadcast(x1.shape[:-2], x2.shape[:-2], self.batch_shape)
-        with gpytorch.settings.lazily_evaluate_kernels(False):
+        if self.stationary:
+            return self.at(_lags(x1, x2)).unflatten(-1, shape)
+        steady = [term for term in self.terms if term.stationary]
+        lags = _lags(x1, x2).to(self.dtype) if steady else x1
+        flat = [t.at(lags) if t.stationary else t.between(x1[..., 0], x2[..., 0]) for t in self.terms]
+        values = [each.unflatten(-1, shape) for each in flat]
+        if self.kernel is not None:
             # Given equal inputs, a sum with a LinearKernel factorises itself. A spare column prevents that.
-            inputs = (x1, torch.cat([x2, x2[..., :1, :]], -2))
-            values = self.kernel(*(x.to(self.dtype).expand(*batch, -1, -1) for x in inputs)).to_dense()[
-                ..., :-1
-            ]
-        return (
-            sum((term.unflatten(-1, shape) for term in self._terms_at(lags)), values)
-            if self.terms
-            else values
-        )
+            inputs = self._kernel_inputs(x1, torch.cat([x2, x2[..., :1, :]], -2))
+            with gpytorch.settings.lazily_evaluate_kernels(False):
+                matrix = self.kernel(*inputs).to_dense()[..., :-1]
+            values.append(matrix if self.units is None else matrix * self.units.variance[..., None, None])
+        return sum(values[1:], values[0])
 
     def diagonal(self, x: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
-        values = self._terms_at(torch.zeros_like(x))
+        values = [
+            value if term.scale is None else value * term.scale(x[..., 0]).square().to(self.dtype)
+            for term, value in zip(self.terms, self._terms_at(torch.zeros_like(x)), strict=True)
+        ]
         if self.kernel is not None:
             x = torch.zeros_like(x) if self.stationary else x
             values.append(self._kernel_diagonal(x, x))
@@ -103,9 +116,19 @@ class Latent:
 
     def _kernel_diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
         assert self.kernel is not None
-        # With the batch spelt out, GPyTorch cannot take a (B, N) diagonal with B == N for a matrix.
-        batch = broadcast(x1.shape[:-2], self.batch_shape)
-        return self.kernel(*(x.to(self.dtype).expand(*batch, -1, -1) for x in (x1, x2)), diag=True)
+        values = self.kernel(*self._kernel_inputs(x1, x2), diag=True)
+        return values if self.units is None else values * self.units.variance.unsqueeze(-1)
+
+    def _kernel_inputs(self, *points: Tensor) -> list[Tensor]:
+        """With the batch spelt out, GPyTorch cannot take a (B, N) diagonal with B == N for a matrix."""
+        batch = broadcast(self.batch_shape, *(x.shape[:-2] for x in points))
+        if self.units is not None:
+            points = tuple(self.units.origin + self.units.unit * x for x in points)
+        return [x.to(self.dtype).expand(*batch, -1, -1) for x in points]
+
+
+def _lags(x1: Tensor, x2: Tensor) -> Tensor:
+    return (x1.unsqueeze(-2) - x2.unsqueeze(-3)).flatten(-3, -2)
 
 
 def _terms(kernel: kernels.Kernel) -> tuple[Term, ...] | None:
@@ -119,12 +142,18 @@ def _terms(kernel: kernels.Kernel) -> tuple[Term, ...] | None:
         return (Term(shape, lengthscale.new_ones(()), lengthscale),)
     if kind is kernels.ScaleKernel and (inner := _terms(kernel.base_kernel)):
         return tuple(replace(term, variance=term.variance * kernel.outputscale) for term in inner)
+    if kind is ModulatedKernel and (inner := _terms(kernel.base_kernel)) and all(t.stationary for t in inner):
+        return tuple(replace(term, scale=kernel.scale, warp=kernel.warp) for term in inner)
     if kind is kernels.AdditiveKernel and all(parts := [_terms(part) for part in kernel.kernels]):
         return tuple(term for part in parts for term in part or ())
     if kind is kernels.ProductKernel and len(kernel.kernels) == 2:
         envelope, wave = sorted(kernel.kernels, key=lambda part: type(part) is kernels.CosineKernel)
         is_wave = type(wave) is kernels.CosineKernel and wave.active_dims is None
-        if is_wave and (inner := _terms(envelope)) and all(term.frequency is None for term in inner):
+        if (
+            is_wave
+            and (inner := _terms(envelope))
+            and all(t.frequency is None and t.warp is None for t in inner)
+        ):
             return tuple(replace(term, frequency=math.pi / wave.period_length[..., 0, 0]) for term in inner)
     return None
 

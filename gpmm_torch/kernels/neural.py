@@ -10,6 +10,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..snapshot import Snapshot
+from .latent import Latent, Units
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -56,6 +58,15 @@ class NeuralNetworkKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         u1, u2 = ((x - self.origin) / self.lengthscale for x in (x1, x2))
         return arcsine(u1, u2, self.bias, diag)
+
+
+def neural_latent(log_variance: Tensor, log_length: Tensor, origin: Tensor, log_bias: Tensor) -> Latent:
+    """The kernel in one dimension, for a batch of values."""
+    length = log_length.exp()
+    raw = {"lengthscale": length + torch.log(-torch.expm1(-length)), "origin": origin, "bias": log_bias}
+    state = {f"raw_{name}": value[..., None, None] for name, value in raw.items()}
+    kernel = Snapshot(NeuralNetworkKernel().to(origin), state)
+    return Latent((), kernel, stationary=False, units=Units(log_variance.exp(), origin.new_zeros(1), 1.0))
 
 
 def arcsine(u1: Tensor, u2: Tensor, bias: Float[Tensor, "*batch 1 1"], diag: bool = False) -> Tensor:

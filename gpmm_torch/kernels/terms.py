@@ -1,4 +1,4 @@
-"""The stationary kernels that we evaluate ourselves, from exact differences of locations."""
+"""The kernels that we evaluate ourselves, from exact differences of locations."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .profile import Profile
+
 if TYPE_CHECKING:
     from jaxtyping import Float
 
@@ -17,6 +19,10 @@ Shape = Literal["rbf", "matern12", "matern32", "matern52", "white"]
 
 #: Each shape is a function of u = rate * distance / lengthscale; for "rbf", of rate times its square.
 RATES = {"rbf": 0.5, "matern12": 1.0, "matern32": math.sqrt(3), "matern52": math.sqrt(5)}
+#: The numbers in the Markov state of each shape that has one.
+ORDERS = {"matern12": 1, "matern32": 2, "matern52": 3}
+#: Lengthscales beyond which an RBF correlation is under 1e-17, a tenth of float64's rounding.
+RBF_REACH = 8.9
 
 
 @dataclass(frozen=True)
@@ -24,19 +30,56 @@ class Term:
     """One summand of a kernel: variance * shape(|lag| / lengthscale) * cos(frequency * lag).
 
     "white" is one within `lengthscale` of zero and nothing beyond: the measurement noise ε.
+    In one dimension a term may vary: it is multiplied by `scale(x)`, and its lags are those of `warp(x)`.
     """
 
     shape: Shape
     variance: Float[Tensor, "*batch"]
     lengthscale: Float[Tensor, "*batch #D"]
     frequency: Float[Tensor, "*batch"] | None = None  # radians per unit
+    scale: Profile | None = None
+    warp: Profile | None = None  # increasing
+    name: str = ""  # what a summary calls it
 
     @property
     def batch_shape(self) -> torch.Size:
-        extra = () if self.frequency is None else self.frequency.shape
-        return broadcast(self.variance.shape, self.lengthscale.shape[:-1], extra)
+        extra = [profile.batch_shape for profile in (self.scale, self.warp) if profile is not None]
+        extra += [] if self.frequency is None else [self.frequency.shape]
+        return broadcast(self.variance.shape, self.lengthscale.shape[:-1], *extra)
+
+    @property
+    def stationary(self) -> bool:
+        return self.scale is None and self.warp is None
+
+    @property
+    def state_size(self) -> int:
+        """Zero unless it is Markov. A term that oscillates needs two of each number, in quadrature."""
+        return ORDERS.get(self.shape, 0) * (1 + (self.frequency is not None))
+
+    def reach(self) -> Tensor | None:
+        """The distance at which it falls below rounding error. None if it is Markov, or local."""
+        if self.shape != "rbf":
+            return None
+        slowest = 1.0 if self.warp is None else self.warp.least_slope().unsqueeze(-1)
+        return RBF_REACH * self.lengthscale / slowest
+
+    def between(
+        self, x1: Float[Tensor, "... n"], x2: Float[Tensor, "... m"], groups: int = 1
+    ) -> Float[Tensor, "... values"]:
+        """In one dimension: its values for each pair within each of `groups` equal runs, flattened."""
+        dtype = self.variance.dtype
+
+        def paired(profile: Profile | None) -> tuple[Tensor, Tensor]:
+            left, right = (
+                (x if profile is None else profile(x)).unflatten(-1, (groups, -1)) for x in (x1, x2)
+            )
+            return left.unsqueeze(-1), right.unsqueeze(-2)
+
+        values = self.at(torch.sub(*paired(self.warp)).flatten(-3).unsqueeze(-1).to(dtype))
+        return values if self.scale is None else values * torch.mul(*paired(self.scale)).flatten(-3).to(dtype)
 
     def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
+        """Without the scale, at lags that are already warped."""
         variance = self.variance.unsqueeze(-1)
         if self.shape == "white":
             return variance * (lags.abs() <= self.lengthscale.unsqueeze(-2)).all(-1)

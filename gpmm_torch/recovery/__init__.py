@@ -1,7 +1,1 @@
-"""One call that scales, chooses, searches and reports. docs/architecture.md follows a call through it."""
-
-from .batch.result import BatchRecovery
-from .call import recover
-from .result import Recovery
-
-__all__ = ["BatchRecovery", "Recovery", "recover"]
+"""The policy of `recover`: scaling, the candidate priors, the search and the average."""

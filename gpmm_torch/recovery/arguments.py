@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,21 @@ from ..noise import checked_variance, variance_module
 from ..solvers.choose import require_solver_name
 from ..weights import LEARNT
 from ..windows import Windows
-from .ensemble import Settings
+from .sensors import Sensors
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `recover` that shape the fit. `period` is in the units of the windows."""
+
+    weights: Any = None
+    kernel: Any = "auto"
+    uncertainty: str = "full"
+    noise: Any = "learn"
+    period: float | None = None
+    solver: str = "auto"
+    seed: int = 0
+    sensors: Sensors | None = None  # in place of the usual prior over learnt weights
 
 
 def checked_settings(windows: Windows, given: Settings) -> Settings:

@@ -3,52 +3,31 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .candidates import Candidate
+from .ensemble import Components
 from .groups import largest, log_shares, log_totals
 from .modes import Modes, best_modes
 from .sensors import resolves_measurements
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+    from jaxtyping import Float
 
 
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
 _TRUSTED = 60  # observations; beyond them the evidence between kernels grows only as √N
 
 
-@dataclass(frozen=True)
-class Draws:
-    """Parameter values of one candidate, each a component of some signal's predictive mixture."""
-
-    candidate: Candidate
-    signal: Int[Tensor, " R"]
-    probability: Float[Tensor, " R"]  # sums to one over all of a signal's draws
-    hypothesis: Int[Tensor, " R"]
-    converged: Bool[Tensor, " R"]
-    values: dict[str, Tensor]
-
-    def __len__(self) -> int:
-        return len(self.signal)
-
-    def __getitem__(self, rows: Tensor | slice) -> Draws:
-        each = {
-            name: getattr(self, name)[rows] for name in ("signal", "probability", "hypothesis", "converged")
-        }
-        return replace(self, values={name: value[rows] for name, value in self.values.items()}, **each)
-
-
-def best_only(found: list[Modes]) -> list[Draws]:
+def best_only(found: list[Modes]) -> list[Components]:
     """The paper's error bars: the best parameters, taken as known."""
-    return [_draws(modes, modes.z, torch.ones_like(modes.loss)) for modes in best_modes(found, 1)]
+    return [each for m in best_modes(found, 1) for each in _draws(m, m.z, torch.ones_like(m.loss))]
 
 
-def averaged(found: list[Modes], seed: int) -> list[Draws]:
+def averaged(found: list[Modes], seed: int) -> list[Components]:
     """Importance-sample each mode from Laplace's approximation, and keep a representative few.
 
     Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
@@ -64,9 +43,10 @@ def averaged(found: list[Modes], seed: int) -> list[Draws]:
     probability = probability * (probability > min(0.08 / pairs, 0.04))
     probability = log_shares(probability.log(), signal).exp()
     return [
-        _sampled(modes[share > 0], share[share > 0], pairs, tries, seed)
+        each
         for modes, share in zip(found, probability.split(sizes), strict=True)
         if share.any()
+        for each in _sampled(modes[share > 0], share[share > 0], pairs, tries, seed)
     ]
 
 
@@ -107,7 +87,7 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
     return log_shares(of_sensor + log_shares(evidence / temperature, sensor), signal).exp()
 
 
-def _sampled(modes: Modes, share: Tensor, pairs: int, tries: int, seed: int) -> Draws:
+def _sampled(modes: Modes, share: Tensor, pairs: int, tries: int, seed: int) -> list[Components]:
     """Draws come in mirrored pairs with one weight, so that a few of them leave no noise in the mean."""
     quota = (share * pairs).ceil().long()
     counts, device = quota * tries + 1, share.device
@@ -140,8 +120,5 @@ def _normal_points(count: int, size: int, seed: int) -> Float[Tensor, "count P"]
     return torch.cat([normal.new_zeros(1, size), normal])
 
 
-def _draws(modes: Modes, z: Tensor, probability: Tensor) -> Draws:
-    values = modes.objective.values(modes.signal, modes.hypothesis, z)
-    return Draws(
-        modes.objective.candidate, modes.signal, probability, modes.hypothesis, modes.converged, values
-    )
+def _draws(modes: Modes, z: Tensor, probability: Tensor) -> list[Components]:
+    return modes.objective.components(modes.signal, modes.hypothesis, z, probability, modes.converged)

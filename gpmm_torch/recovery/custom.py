@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..errors import InputError, ShapeError
-from ..kernels.latent import Latent
+from ..kernels.latent import Latent, Units
 from .ingredients import Ingredient, Main, Parameter, Prior, Values
 from .signals import Scaling, Signals
 
@@ -70,6 +70,11 @@ class Custom(Ingredient):
         return parameters
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        latent, density = self.evaluated(values)
+        return replace(prior, latent=latent, log_density=density)
+
+    def evaluated(self, values: Values) -> tuple[Latent, Tensor | float]:
+        """The kernel in standard units, and the log density of its own priors."""
         state = {}
         for name, raw, constraint in self._learnt():
             value = torch.cat([values[f"custom.{name}.{index}"][0] for index in range(raw.numel())])
@@ -77,9 +82,20 @@ class Custom(Ingredient):
                 value = constraint.inverse_transform(value.view_as(raw).exp() + constraint.lower_bound)
             state[f"kernel.{name}"] = value.view_as(raw)
         latent, density = torch.func.functional_call(_Reader(self.kernel), state, ())
-        axes = (0.0 if latent.stationary else self.origin, self.unit)
-        size = (values["custom.variance"] / 2).exp().unsqueeze(-1)
-        return replace(prior, latent=latent, axes=axes, amplitude=lambda x: size, log_density=density)
+        variance = values["custom.variance"].exp()
+        if latent.kernel is not None:
+            origin = 0 * self.origin if latent.stationary else self.origin
+            return replace(latent, units=Units(variance, origin, self.unit)), density
+        terms = (
+            replace(
+                term,
+                variance=variance * term.variance,
+                lengthscale=term.lengthscale / self.unit,
+                frequency=None if term.frequency is None else term.frequency * self.unit,
+            )
+            for term in latent.terms
+        )
+        return Latent().plus(*terms), density
 
     def _learnt(self) -> Iterator[tuple[str, Tensor, Interval | None]]:
         """Each learnt parameter, with its constraint if that has a lower bound and no upper one."""

@@ -1,159 +1,146 @@
-"""The fitted state of a recovery, and the mixture of Gaussian processes that it predicts with."""
+"""What a fit leaves: a weighted mixture of processes, with every term evaluated."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
-from ..devices import require_memory
-from ..errors import NumericalError
-from ..solvers.base import Moments
-from .averaging import Draws, averaged, best_only
-from .candidates import catalogue
-from .features import with_features
-from .realised import Realised, rows_at_once
-from .search import search
-from .sensors import Sensors, sensors_for
-from .signals import Scaling, Signals, standardise
+from ..observations import Rows
+from ..process import Conditional, Process
+from ..snapshot import Snapshot, map_tensors
+from .signals import Scaling
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
-
-    from ..windows import Windows
+    from jaxtyping import Bool, Float, Int
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The arguments of `recover` that shape the fit. `period` is in the units of the windows."""
+class Unseen:
+    """Waves that the window averages away, each with independent normal coefficients."""
 
-    weights: Any = None
-    kernel: Any = "auto"
-    uncertainty: str = "full"
-    noise: Any = "learn"
-    period: float | None = None
-    solver: str = "auto"
-    seed: int = 0
-    sensors: Sensors | None = None  # in place of the usual prior over learnt weights
+    frequency: Float[Tensor, "#R 1 H"]  # in radians per unit
+    stddev: Float[Tensor, "#R #S H"]
+
+    def basis(self, x: Float[Tensor, "P 1"]) -> Float[Tensor, "#R #S P 2*H"]:
+        phases, stddev = self.frequency.unsqueeze(-2) * x, self.stddev.unsqueeze(-2)
+        return torch.cat([stddev * phases.cos(), stddev * phases.sin()], -1)
+
+
+@dataclass(frozen=True)
+class Components:
+    """R draws of one prior, each a component of some signal's mixture. Their batch shape is (R, #S)."""
+
+    label: str
+    signal: Int[Tensor, " R"]
+    probability: Float[Tensor, " R"]  # sums to one over all of a signal's components
+    hypothesis: Int[Tensor, " R"]
+    converged: Bool[Tensor, " R"]
+    process: Process
+    weights: Float[Tensor, "R 1 1 M"] | None = None  # if they were learnt
+    noise: Float[Tensor, "R #S #N"] | None = None  # what was learnt, beyond what is known
+    unseen: Unseen | None = None
+    widening: Float[Tensor, "R 1 1"] | None = None  # of the band
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        each = {
+            name: getattr(self, name)[rows] for name in ("signal", "probability", "hypothesis", "converged")
+        }
+        if len(self) == 1:  # its tensors broadcast, and those of a caller's kernel have no such axis
+            return replace(self, **each)
+        return replace(map_tensors(self, lambda t: t[rows] if t.dim() > 1 and len(t) > 1 else t), **each)
+
+    def rows(self, signals: Rows) -> Rows:
+        """Each component's observations, with its weights and noise."""
+        return completed(signals.take(self.signal), self.weights, self.noise)
+
+
+def completed(rows: Rows, weights: Tensor | None, noise: Tensor | None) -> Rows:
+    """`rows` with the weights and the noise that were learnt, if any were."""
+    weights = rows.weights if weights is None else weights
+    return Rows(
+        rows.windows, rows.y, rows.observed, weights, rows.noise if noise is None else rows.noise + noise
+    )
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Weighted draws for B problems of S members each. Points and results are in the caller's units."""
+    """The fit of B problems in standard units. Each has S members, which share all their parameters."""
 
-    signals: Signals
+    signals: Rows  # of batch shape (B, S)
     scaling: Scaling
-    draws: tuple[Draws, ...]
-    hypotheses: tuple[str, ...]  # the names that `Draws.hypothesis` indexes
+    components: tuple[Components, ...]
+    hypotheses: tuple[str, ...]  # the names that `Components.hypothesis` indexes
     solver: str = "auto"
 
-    def models(self, queries: int = 0) -> Iterator[tuple[Draws, Realised]]:
-        """The draws, a few at a time, with their models."""
-        for draws in self.draws:
-            length = rows_at_once(draws.candidate, self.signals)
-            for start in range(0, len(draws), length):
-                part = draws[start : start + length]
-                yield (
-                    part,
-                    Realised.of(
-                        part.candidate, part.values, self.signals.take(part.signal), self.solver, queries
-                    ),
-                )
+    def __len__(self) -> int:
+        return len(self.signals.y)
 
-    def moments(self, x: Float[Tensor, "P D"]) -> Moments:
-        """(B, S, P) mean and variance, the latter with the disagreement between the draws."""
-        x = self._standard(x)
-        first, second = x.new_zeros(2, *self.signals.y.shape[:2], len(x))
-        for draws, model in self.models(len(x)):
-            mean, variance = model.moments(x)
-            share = draws.probability[:, None, None]
-            first.index_add_(0, draws.signal, share * mean)
-            second.index_add_(0, draws.signal, share * (variance + mean.square()))
-        level, scale = self.scaling.level.unsqueeze(-1), self.scaling.scale.unsqueeze(-1)
-        return Moments(level + scale * first, scale.square() * (second - first.square()).clamp_min(0))
+    def conditionals(self, queries: int = 0) -> Iterator[tuple[Components, Conditional]]:
+        """The components, a few at a time, given their observations."""
+        length = rows_at_once(self.signals)
+        for components in self.components:
+            for start in range(0, len(components), length):
+                part = components[start : start + length]
+                yield part, Conditional(part.process, part.rows(self.signals), self.solver, queries)
 
-    def covariance(self, x: Float[Tensor, "P D"]) -> Float[Tensor, "B S P P"]:
-        centre = self._standard_values(self.moments(x).mean)
-        x, total = self._standard(x), None
-        for draws, model in self.models(len(x)):
-            offset = model.moments(x).mean - centre[draws.signal]
-            part = model.covariance(x) + offset.unsqueeze(-1) * offset.unsqueeze(-2)
-            total = part.new_zeros(len(centre), *part.shape[1:]) if total is None else total
-            total.index_add_(0, draws.signal, draws.probability[:, None, None, None] * part)
-        assert total is not None
-        return self.scaling.scale[..., None, None].square() * total
+    def by_label(self) -> dict[str, Float[Tensor, " B"]]:
+        """The probability of each prior."""
+        shares: dict[str, Tensor] = {}
+        for each in self.components:
+            total = shares.setdefault(each.label, each.probability.new_zeros(len(self)))
+            total.index_add_(0, each.signal, each.probability)
+        return shares
 
-    def sample(self, x: Float[Tensor, "P D"], count: int, generator: torch.Generator | None) -> Tensor:
-        """(count, B, S, P) joint draws, each from a component picked by its probability."""
-        x, problems = self._standard(x), len(self.signals)
-        tickets = torch.rand(problems, count, dtype=x.dtype, generator=generator).to(x.device)
-        passed, samples = x.new_zeros(problems), x.new_zeros(problems, count, self.signals.y.shape[1], len(x))
-        for draws, model in self.models(len(x)):
-            earlier = (draws.signal.unsqueeze(-1) == draws.signal).tril(-1).double() @ draws.probability
-            low = (passed[draws.signal] + earlier).unsqueeze(-1)
-            passed.index_add_(0, draws.signal, draws.probability)
-            picked = (tickets[draws.signal] >= low) & (
-                tickets[draws.signal] < low + draws.probability[:, None] + 1e-12
-            )
-            if most := int(picked.sum(-1).max()):
-                row, column = picked.nonzero().unbind(-1)
-                drawn = model.sample(x, most, generator)
-                samples[draws.signal[row], column] = drawn[picked.cumsum(-1)[row, column] - 1, row]
-        return self.scaling.level.unsqueeze(-1) + self.scaling.scale.unsqueeze(-1) * samples.movedim(1, 0)
+    def likeliest(self) -> Components:
+        """For one problem: the most probable component of the most probable prior."""
+        shares = self.by_label()
+        label = max(shares, key=lambda name: float(shares[name]))
+        best = max((c for c in self.components if c.label == label), key=lambda c: float(c.probability.max()))
+        return best[best.probability.argmax().unsqueeze(0)]
 
-    def mean_weights(self) -> Float[Tensor, "#N M"]:
-        """For one signal: the posterior mean of its weights, or those given, as the caller ordered them."""
-        if self.signals.weights is None:
-            return torch.stack([draws.probability @ draws.values["weights"] for draws in self.draws]).sum(0)
-        weights = self.signals.weights[0, 0] * self.scaling.gain
-        return weights[0] if len(weights) == 1 else weights[self.scaling.order.argsort()]
+    def mean_weights(self) -> Float[Tensor, "B ... M"]:
+        """The posterior mean of each problem's weights, or those given, as the caller ordered them."""
+        if (given := self.scaling.weights) is not None:
+            return given.squeeze(0).expand(len(self), *given.squeeze(0).shape)
+        means = self.signals.y.new_zeros(len(self), self.signals.windows.size)
+        for each in self.components:
+            assert each.weights is not None
+            means.index_add_(0, each.signal, each.probability.unsqueeze(-1) * each.weights[:, 0, 0])
+        return means
 
-    def observations(self) -> Float[Tensor, " N"]:
-        """For one signal: y over the sum of its weights, and so on the scale of f, in the caller's order."""
-        signals = self.signals
-        totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
-        y = (signals.y[0, 0] / totals).nan_to_num(torch.nan, torch.nan, torch.nan)
-        y = y.masked_fill(signals.mask[0, 0] == 0, torch.nan)
-        return (self.scaling.level[0] + self.scaling.scale[0] * y)[self.scaling.order.argsort()]
+    def problems(self, rows: Tensor | slice) -> Ensemble:
+        """Some of the problems, each once."""
+        signals = self.signals.take(rows)
+        renumbered = torch.full((len(self),), -1, device=signals.y.device)
+        renumbered[rows] = torch.arange(len(signals.y), device=renumbered.device)
+        moved = (replace(each, signal=renumbered[each.signal]) for each in self.components)
+        kept = tuple(some for each in moved if len(some := each[each.signal >= 0]))
+        return replace(self, signals=signals, scaling=self.scaling.take(rows), components=kept)
 
-    def _standard(self, x: Tensor) -> Tensor:
-        return (x - self.scaling.origin) / self.scaling.unit
+    def members(self, columns: Tensor | slice) -> Ensemble:
+        """Some of the members of every problem."""
+        signals = self.signals.take(columns, 1)
+        if signals.observed is not None and signals.observed.all():
+            signals = replace(signals, observed=None)
+        return replace(self, signals=signals, scaling=self.scaling.take((slice(None), columns)))
 
-    def _standard_values(self, f: Tensor) -> Tensor:
-        return (f - self.scaling.level.unsqueeze(-1)) / self.scaling.scale.unsqueeze(-1)
+    def to(self, device: torch.device) -> Ensemble:
+        """Its copy of a caller's kernel moves with it."""
+        for each in self.components:
+            if isinstance(kernel := each.process.latent.kernel, Snapshot):
+                kernel.module.to(device)
+        return map_tensors(self, lambda tensor: tensor.to(device))
 
 
-def fit_ensemble(windows: Windows, y: Float[Tensor, "B S N"], settings: Settings) -> Ensemble:
-    """The whole fit, on the device of `y`, for checked observations through unbatched windows.
-
-    A problem that no model gives a finite likelihood gets no draws. If all are such, that is an error.
-    """
-    with torch.inference_mode(False), torch.no_grad():
-        what = f"Recovering {windows.count:,} observations of {windows.size:,} measurements"
-        remedy = "Drop the measurements whose weights are negligible, or recover the signal in parts."
-        require_memory(300 * windows.count * windows.size, y.device, what, remedy)
-        signals, scaling = standardise(windows, y, settings.weights, settings.noise)
-        return fit_signals(with_features(signals), scaling, settings)
-
-
-def fit_signals(signals: Signals, scaling: Scaling, settings: Settings) -> Ensemble:
-    """The fit from standardised signals with their features."""
-    with torch.inference_mode(False), torch.no_grad():
-        sensors = settings.sensors
-        if sensors is None and signals.weights is None:
-            sensors = sensors_for(signals.windows, settings.weights or "symmetric")
-        found = search(
-            signals, sensors, catalogue(settings.kernel, settings.period, signals, scaling), settings.solver
-        )
-        if not any(modes.evidence.isfinite().any() for modes in found):
-            raise NumericalError(
-                "No model gives these observations a finite likelihood. Check that the kernel is positive "
-                "definite and that the weights are not all zero."
-            )
-        draws = averaged(found, settings.seed) if settings.uncertainty == "full" else best_only(found)
-    return Ensemble(
-        signals, scaling, tuple(draws), ("known",) if sensors is None else sensors.names, settings.solver
-    )
+def rows_at_once(signals: Rows) -> int:
+    """How many models to solve in one call: enough to hide Python's overhead, in bounded memory."""
+    _, members, count = signals.y.shape
+    budget = 2**20 if signals.y.device.type == "cpu" else 2**26
+    return max(1, budget // (count * (min(count, 512) + members + signals.windows.size**2 // 64)))

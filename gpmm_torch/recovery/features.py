@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.profile import interpolate
+from ..observations import Rows
 from .signals import Signals
 
 if TYPE_CHECKING:
@@ -37,23 +39,7 @@ def with_features(signals: Signals) -> Signals:
     return replace(signals, features=features)
 
 
-def interpolate(knots: Float[Tensor, "*batch N"], values: Tensor, x: Float[Tensor, "*batch P"]) -> Tensor:
-    """Straight lines through the (..., N) values at sorted knots, level beyond the ends."""
-    if knots.dim() > 1:
-        x = x.expand(*knots.shape[:-1], -1)
-    right = torch.searchsorted(knots.contiguous(), x.detach().contiguous()).clamp(1, knots.shape[-1] - 1)
-
-    def at(table: Tensor, index: Tensor) -> Tensor:
-        return (
-            table[..., index] if index.dim() == 1 else table.gather(-1, index.expand(*table.shape[:-1], -1))
-        )
-
-    start, end = at(knots, right - 1), at(knots, right)
-    share = ((x - start) / (end - start).clamp_min(_TINY)).clamp(0, 1)
-    return torch.lerp(at(values, right - 1), at(values, right), share)
-
-
-def filled(signals: Signals) -> Float[Tensor, "B S N"]:
+def filled(signals: Rows) -> Float[Tensor, "B S N"]:
     """y with straight lines across its gaps."""
     y, observed = signals.y, signals.observed
     if observed is None:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .candidates import Candidate
-from .ingredients import Parameter
-from .optimise import Loss, differentiated
-from .realised import Realised, rows_at_once
+from ..observations import Rows
+from ..process import Process
+from ..training.quasi_newton import Loss, differentiated
+from .candidates import Candidate, label
+from .ensemble import Components, Unseen, completed, rows_at_once
+from .ingredients import Parameter, Prior
 from .sensors import Sensors
 from .signals import Signals
 
@@ -74,14 +77,63 @@ class Objective:
         losses = self.loss(signal, hypothesis, z.flatten(0, 1))
         return z[torch.arange(len(z), device=z.device), losses.view(len(z), -1).argmin(-1)]
 
+    def components(
+        self, signal: Tensor, hypothesis: Tensor, z: Tensor, probability: Tensor, converged: Tensor
+    ) -> list[Components]:
+        """The rows with every term evaluated, as a result keeps them."""
+        found = []
+        for rows in [slice(None)] if self._batched else self._chunks(len(z)):
+            signals = self.signals.take(signal[rows])
+            prior, process, weights, noise = self._evaluated(signals, hypothesis[rows], signal[rows], z[rows])
+            unseen = _unseen(prior, completed(signals, weights, noise))
+            each = signal[rows], probability[rows], hypothesis[rows], converged[rows]
+            found.append(
+                Components(label(self.candidate), *each, process, weights, noise, unseen, prior.widening)
+            )
+        return found
+
+    def _evaluated(
+        self, signals: Signals, hypothesis: Tensor, signal: Tensor, z: Tensor
+    ) -> tuple[Prior, Process, Tensor | None, Tensor | None]:
+        values, prior = self.values(signal, hypothesis, z), Prior()
+        for ingredient in self.candidate:
+            prior = ingredient.add(prior, values, signals)
+        terms = (replace(term, scale=prior.amplitude, warp=prior.warp) for term in prior.latent.terms)
+        process = Process(replace(prior.latent, terms=()).plus(*terms), values["level"].unsqueeze(-1))
+        weights = values["weights"][:, None, None] if signals.weights is None else None
+        noise = prior.noise_share * values["noise"].exp().unsqueeze(-1) if signals.learns_noise else None
+        return prior, process, weights, noise
+
     def _loss(self, signal: Tensor, hypothesis: Tensor, rows: Tensor | slice, z: Tensor) -> Tensor:
-        values = self.values(signal[rows], hypothesis[rows], z)
-        model = Realised.of(self.candidate, values, self.signals.take(signal[rows]), self.solver)
-        return z.square().sum(-1) / 2 - model.log_density()
+        signals = self.signals.take(signal[rows])
+        prior, process, weights, noise = self._evaluated(signals, hypothesis[rows], signal[rows], z)
+        value = process.log_likelihood(completed(signals, weights, noise), self.solver).value
+        return z.square().sum(-1) / 2 - (value.sum(-1) + prior.log_density)
+
+    @property
+    def _batched(self) -> bool:
+        return all(ingredient.batched for ingredient in self.candidate)
 
     def _chunks(self, count: int) -> list[slice]:
-        length = rows_at_once(self.candidate, self.signals)
+        length = rows_at_once(self.signals) if self._batched else 1
         return [slice(start, start + length) for start in range(0, count, length)]
+
+
+def _unseen(prior: Prior, rows: Rows) -> Unseen | None:
+    """A wave that the window averages away shows only through changes in its amplitude.
+
+    So a constant can be added to that unnoticed. Its deviation is taken as half the smallest amplitude.
+    """
+    waves = [(term.frequency, term.variance) for term in prior.latent.terms if term.frequency is not None]
+    if prior.amplitude is None or rows.windows.offsets is None or rows.weights is None or not waves:
+        return None
+    smallest, sizes = prior.amplitude(rows.windows.centres[..., 0]).amin(-1) / 2, []
+    for frequency, variance in waves:
+        phases = frequency[..., None, None] * rows.windows.offsets[:, 0]
+        real, imaginary = ((rows.weights * wave).sum(-1) for wave in (phases.cos(), phases.sin()))
+        gain = (real.square() + imaginary.square()).mean(-1)
+        sizes.append(smallest * variance.sqrt() * (-gain / 0.03**2).exp())
+    return Unseen(torch.stack([frequency for frequency, _ in waves], -1), torch.stack(sizes, -1))
 
 
 def _noise(signals: Signals) -> Parameter:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..training.quasi_newton import curvature_root, minimise, root_of_inverse
 from .candidates import Candidate, Catalogue, extends
 from .groups import largest, ranks
 from .ingredients import Ingredient
 from .modes import HOPELESS, Modes, best_modes
 from .objective import Objective
-from .optimise import curvature_root, minimise, root_of_inverse
 from .sensors import Sensors
 from .signals import Signals
 from .spectral import proposals

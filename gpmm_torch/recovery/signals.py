@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
+from ..devices import require_memory
 from ..errors import InputError, NumericalError, ShapeError
+from ..observations import Rows
 from ..structure import find_lattice
 from ..weights import LEARNT, default_weights, fixed_weights, weights_module
 from ..windows import Windows
@@ -23,19 +25,14 @@ _STRETCH, _STRETCHES = 256, 4
 
 
 @dataclass(frozen=True)
-class Signals:
+class Signals(Rows):
     """B independent problems. Each has S members, which share all their parameters.
 
     The members are the stretches of a long signal, or signals known to have one prior. Observations
     are sorted by centre, x is counted in typical gaps between them, and y has unit variance.
     """
 
-    windows: Windows  # batch shape () or (B, S)
-    y: Float[Tensor, "B S N"]  # zero where missing
-    observed: Bool[Tensor, "B S N"] | None
-    weights: Float[Tensor, "#B #S #N M"] | None  # None when they are to be learnt
-    noise: Float[Tensor, "B #S #N"]  # the known part of the variance of η
-    learns_noise: bool
+    learns_noise: bool = False  # beyond the known `noise`
     #: Statistics of the data that priors are built from: (B,), or (B, S, N) along the signal.
     features: dict[str, Tensor] = field(default_factory=dict)
 
@@ -43,33 +40,14 @@ class Signals:
         return len(self.y)
 
     @property
-    def mask(self) -> Float[Tensor, "B S N"]:
-        return torch.ones_like(self.y) if self.observed is None else self.observed.to(self.y.dtype)
-
-    @property
     def sparse(self) -> bool:
         """Whether each observation mixes measurements that hardly any other does."""
         return bool(self.features["gap"][0] < 0.6 and self.features["width"][0] < 1.5)
 
-    def take(self, rows: Int[Tensor, " R"] | slice) -> Signals:
-        """Some of the problems, repeated as often as `rows` names them."""
-        weights = self.weights
-        return replace(
-            self,
-            windows=self.windows.select(rows) if self.windows.batch_shape[:-1] > (1,) else self.windows,
-            y=self.y[rows],
-            observed=None if self.observed is None else self.observed[rows],
-            weights=weights if weights is None or len(weights) == 1 else weights[rows],
-            noise=self.noise[rows],
-            features={name: value[rows] for name, value in self.features.items()},
-        )
-
-    def middle(self, count: int) -> Signals:
-        """The `count` observations around the middle one of those that were made."""
-        seen = self.mask.sum((0, 1)).cumsum(0)
-        start = max(0, min(int(torch.searchsorted(seen, seen[-1] / 2)) - count // 2, len(seen) - count))
-        rows = slice(start, start + count)
-        return self._cut(self.windows[rows], lambda v: v if v.dim() < 3 or v.shape[2] == 1 else v[:, :, rows])
+    def take(self, index: Tensor | slice, axis: int = 0) -> Self:
+        where = (*[slice(None)] * axis, index)
+        features = {name: v[where] if v.dim() > axis else v for name, v in self.features.items()}
+        return replace(super().take(index, axis), features=features)
 
     def _cut(self, windows: Windows, cut: Callable[[Tensor], Tensor]) -> Signals:
         return replace(
@@ -118,12 +96,36 @@ class Scaling:
     scale: Float[Tensor, "B S"]
     gain: float
     order: Int[Tensor, " N"]  # the caller's row for each sorted observation
+    weights: Float[Tensor, "#rows M"] | None = None  # as the caller gave them
+
+    def take(self, index: Any) -> Scaling:
+        return replace(self, level=self.level[index], scale=self.scale[index])
+
+    def unsorted(self, values: Float[Tensor, " N"], count: int) -> Float[Tensor, " count"]:
+        """In the order of the caller's `count` rows."""
+        return values.new_full((count,), torch.nan).index_copy(0, self.order, values)
+
+    def observations(self, signals: Rows, count: int) -> Float[Tensor, " count"]:
+        """For one signal: y as the caller gave it."""
+        totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
+        y = self.gain * (self.level[0] * totals + self.scale[0] * signals.y[0, 0])
+        return self.unsorted(y.masked_fill(signals.mask[0, 0] == 0, torch.nan), count)
+
+
+def middle(signals: Rows, count: int) -> slice:
+    """The `count` observations around the middle one of those that were made."""
+    seen = signals.mask.sum((0, 1)).cumsum(0)
+    start = max(0, min(int(torch.searchsorted(seen, seen[-1] / 2)) - count // 2, len(seen) - count))
+    return slice(start, start + count)
 
 
 def standardise(
     windows: Windows, y: Float[Tensor, "B S N"], weights: Any, noise: str | Tensor
 ) -> tuple[Signals, Scaling]:
     """Check `weights`, sort the observations, and take out every unit. `noise` is from `checked_noise`."""
+    what = f"Recovering {windows.count:,} observations of {windows.size:,} measurements"
+    remedy = "Drop the measurements whose weights are negligible, or recover the signal in parts."
+    require_memory(300 * windows.count * windows.size, y.device, what, remedy)
     centres = windows.centres
     order = centres[:, 0].argsort(stable=True)
     origin, unit = centres.amin(0), _typical_gap(windows)
@@ -159,9 +161,9 @@ def standardise(
         None if observed.all() else observed[..., order],
         None if known is None else _sorted(known / gain, order, -2)[None, None],
         variance / scale.unsqueeze(-1).square() + NOISE_FLOOR,
-        learns_noise,
+        learns_noise=learns_noise,
     )
-    return signals, Scaling(origin, unit, level, scale, gain, order)
+    return signals, Scaling(origin, unit, level, scale, gain, order, known)
 
 
 def rounding_variance(y: Float[Tensor, "B S N"], observed: Bool[Tensor, "B S N"]) -> Float[Tensor, "B S"]:

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from ..observations import Rows
+from ..training.quasi_newton import differentiated, minimise
 from .features import difference_periodogram, filled, taper
 from .groups import ranks, repeats
-from .optimise import differentiated, minimise
 from .sensors import Sensors
-from .signals import Signals
+from .signals import Signals, middle
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -60,9 +61,9 @@ def proposals(signals: Signals, sensors: Sensors) -> Proposals:
     return found
 
 
-def better_flat_window(signals: Signals, weights: Float[Tensor, " M"]) -> int | None:
+def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | None:
     """For one signal: the length of a flat window that explains its spectrum far better than `weights`."""
-    signals = signals.middle(1024)
+    signals = signals.take(middle(signals, 1024), 2)
     if (taps := _taps(signals)) is None or (weights < 0).any() or not weights.any():
         return None
     taps = (taps - taps.min()).round().long()
@@ -86,7 +87,7 @@ def better_flat_window(signals: Signals, weights: Float[Tensor, " M"]) -> int | 
     return size if lobed and losses[0] - losses.min() > 8 else None
 
 
-def _taps(signals: Signals) -> Float[Tensor, " M"] | None:
+def _taps(signals: Rows) -> Float[Tensor, " M"] | None:
     """The offsets in steps between observations, if those are even and fine enough not to alias the dips."""
     windows = signals.windows
     lattice, offsets = windows.lattice, windows.offsets
@@ -99,7 +100,7 @@ def _taps(signals: Signals) -> Float[Tensor, " M"] | None:
 class _Whittle:
     """The periodogram against |H|² times a smooth spectrum, plus noise, as blurred by the taper."""
 
-    def __init__(self, signals: Signals, sensors: Sensors, taps: Tensor) -> None:
+    def __init__(self, signals: Rows, sensors: Sensors, taps: Tensor) -> None:
         lattice, values = signals.windows.lattice, filled(signals)
         assert lattice is not None
         steps = torch.arange(lattice.size, device=taps.device)

@@ -100,6 +100,14 @@ class Conditioned(ABC):
         """Mean and variance of f at the float64 points `x`."""
         return self.mixture_moments(Mixture.at(x, self.residual.dtype))
 
+    def means(self, x: Float[Tensor, "*batch P D"]) -> Float[Tensor, "*batch P"]:
+        """The mean alone, which needs no solve for each point."""
+        query, alpha = Mixture.at(x, self.residual.dtype), self.solve(self.residual.unsqueeze(-1))
+        slices = chunks(query.windows.count, self.system.windows.count * self.system.batch_shape.numel())
+        return torch.cat([alpha.mT @ self._cross(self.system.latent, query[rows]) for rows in slices], -1)[
+            ..., 0, :
+        ]
+
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         """Mean and variance of new mixtures of f, or of the measurements f + ε."""
         latent = self.system.measured if measured else self.system.latent

@@ -116,5 +116,5 @@ def _kept_bytes(signals: int, count: int, device: str) -> int:
         sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor
 
-    map_tensors(result._parts, counted)
+    map_tensors(vars(result)["_parts"], counted)
     return sum(sizes.values()) + y.nbytes * (device == "cpu")

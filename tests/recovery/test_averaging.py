@@ -5,10 +5,12 @@ import pytest
 import torch
 
 import gpmm_torch as gt
+from gpmm_torch.process import Conditional
+from gpmm_torch.recovery.features import with_features
 from gpmm_torch.recovery.ingredients import Main
 from gpmm_torch.recovery.objective import Objective
-from gpmm_torch.recovery.realised import Realised
 from gpmm_torch.recovery.sensors import sensors_for
+from gpmm_torch.recovery.signals import standardise
 from scripts.benchmarks.cases import blurred, draw
 
 CHAINS, STEPS = 96, 1200
@@ -47,11 +49,13 @@ def metropolis(objective):
 def test_full_uncertainty_gives_the_band_of_mcmc(seed, taps):
     problem = blurred(draw(64, 3, seed, "matern32"), np.array(taps) / sum(taps), 0.05, seed + 10)
     result = gt.recover(problem.windows, problem.y, kernel="matern32")
-    signals, scaling = result._ensemble.signals, result._ensemble.scaling
+    signals, scaling = standardise(problem.windows, torch.tensor(problem.y)[None, None], "symmetric", "learn")
+    signals = with_features(signals)
     objective = Objective((Main("matern32"),), signals, sensors_for(signals.windows, "symmetric"), "auto")
     hypothesis, z = metropolis(objective)
     signal = torch.zeros_like(hypothesis)
-    models = Realised.of(objective.candidate, objective.values(signal, hypothesis, z), signals.take(signal))
+    (states,) = objective.components(signal, hypothesis, z, z[:, 0], signal == 0)
+    models = Conditional(states.process, states.rows(signals))
     means, variances = models.moments((torch.tensor(problem.x)[:, None] - scaling.origin) / scaling.unit)
     samples = (means + variances.sqrt() * torch.randn(len(z), 4, len(problem.x))).flatten(0, 1)
     samples = (scaling.level + scaling.scale * samples).numpy()

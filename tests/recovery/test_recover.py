@@ -104,17 +104,12 @@ def test_samples_and_covariance_agree_with_the_bands(default):
 
 def test_fixed_uncertainty_is_the_papers_posterior_at_the_best_parameters():
     result = gt.recover(sliding(), Y, kernel="matern52", uncertainty="fixed")
-    ((draws,), scale, level) = result._ensemble.draws, Y.std(), Y.mean()
-    values = {name: value[0].squeeze() for name, value in draws.values.items()}
-    kernel = gk.ScaleKernel(gk.MaternKernel(2.5)).double()
-    kernel.outputscale, kernel.base_kernel.lengthscale = (
-        values["main.variance"].exp(),
-        values["main.length"].exp(),
-    )
-    y = (Y - level) / scale - float(values["level"])
-    expected = gt.GPMM(sliding(), y, kernel, values["weights"], values["noise"].exp()).predict(X)
-    assert_close(result.predict(X).mean, level + scale * (values["level"] + expected.mean), 1e-6)
-    assert_close(result.predict(X).stddev, scale * expected.stddev, 1e-6)
+    summary, level = result.summary(), float(result.to_model().mean.constant.detach())
+    (term,), kernel = summary.terms, gk.ScaleKernel(gk.MaternKernel(2.5)).double()
+    kernel.outputscale, kernel.base_kernel.lengthscale = term.variance.mean, term.lengthscale.mean
+    expected = gt.GPMM(sliding(), Y - level, kernel, result.weights, summary.noise_stddev.mean**2).predict(X)
+    assert_close(result.predict(X).mean, level + expected.mean, 1e-6)
+    assert_close(result.predict(X).stddev, expected.stddev, 1e-6)
 
 
 def test_a_kernel_of_ones_own_is_in_the_callers_units_and_left_untouched():

@@ -6,11 +6,11 @@ from gpytorch import kernels as gk
 import gpmm_torch as gt
 from gpmm_torch import errors
 from gpmm_torch.solvers.choose import choose_solver
-from tests.reference import scaled
+from tests.reference import problem_of, scaled
 
 
 def chosen(windows, kernel, name="auto"):
-    return choose_solver(gt.GPMM(windows, torch.zeros(len(windows)), kernel)._problem()[0], name).name
+    return choose_solver(problem_of(gt.GPMM(windows, torch.zeros(len(windows)), kernel))[0], name).name
 
 
 def even(count):

@@ -30,7 +30,7 @@ class FitOptions:
 
 def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
     """A `Recovery`, or if there are `several` series a `BatchRecovery`."""
-    from gpmm_torch.recovery import recover
+    from gpmm_torch.call import recover
 
     table = sensor.table
     if assumes_exact(sensor, options):

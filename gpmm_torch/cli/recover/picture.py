@@ -10,7 +10,7 @@ from gpmm_torch.analysis.figures import new_figure
 from gpmm_torch.analysis.plots import draw_recovery, draw_weights
 from gpmm_torch.cli.recover.sensor import Sensor, SlidingSensor
 from gpmm_torch.io.tables.writing import Curve
-from gpmm_torch.recovery import BatchRecovery
+from gpmm_torch.results import BatchRecovery
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.latent import Latent
+from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ..signals import Signals
 
@@ -28,21 +29,17 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """f(x) = level + amplitude(x) g(warp(x)), with g a zero-mean process of covariance `latent`.
-
-    The amplitude folds into the weights and the warp into the locations, so every solver stays exact.
-    """
+    """f(x) = level + amplitude(x) g(warp(x)), with g a zero-mean process of covariance `latent`."""
 
     latent: Latent = Latent()  # noqa: RUF009
-    amplitude: Callable[[Tensor], Tensor] | None = None  # (..., P, D) -> (R, #S, #P)
-    warp: Callable[[Tensor], Tensor] | None = None  # (..., P, D) -> (R, S, P, D)
-    axes: tuple[Tensor | float, float] | None = None  # g is read at origin + unit * x
-    widening: Tensor | float = 1.0  # of the band, for an amplitude or warp that is only an estimate
+    amplitude: Profile | None = None
+    warp: Profile | None = None
+    widening: Tensor | None = None  # of the band, for an amplitude or warp that is only an estimate
     noise_share: Tensor | float = 1.0  # (R, #S, #N): the variance of η over the learnt noise
     log_density: Tensor | float = 0.0  # of any further priors on the parameters
 
     def plus(self, *terms: Term) -> Prior:
-        return replace(self, latent=replace(self.latent, terms=self.latent.terms + terms))
+        return replace(self, latent=self.latent.plus(*terms))
 
 
 class Ingredient(ABC):

@@ -37,7 +37,7 @@ class Rhythm(Ingredient):
             # what leaks through to imitate jumps.
             excess = variance[:, 0] / (8 * signals.features["change"])
             prior = replace(prior, log_density=prior.log_density - excess.square() / 2)
-        return prior.plus(Term("matern32", variance, memory, 2 * math.pi / period))
+        return prior.plus(Term("matern32", variance, memory, 2 * math.pi / period, name="rhythm"))
 
     def log_prior(self, signals: Signals) -> float:
         return -1.0 if "season.period" in signals.features else -math.inf
@@ -125,4 +125,4 @@ def _harmonics(
             # Beyond the observations' Nyquist frequency, a harmonic could pose as a lower one.
             visible = signals.features["season.period"].unsqueeze(-1) > 1.95 * order
             variance = variance * (visible + 1e-8)
-        yield Term("matern32", variance, memory, 2 * math.pi * order / period)
+        yield Term("matern32", variance, memory, 2 * math.pi * order / period, name="season")

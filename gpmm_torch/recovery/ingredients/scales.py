@@ -41,7 +41,9 @@ class _Scale(Ingredient):
         first = values[f"{self.name}.length"]
         others = [first + values[f"{self.name}.stretch{axis}"] for axis in range(1, signals.windows.dims)]
         lengthscale = torch.stack([first, *others], -1).exp()
-        return prior.plus(Term(self.shape, values[f"{self.name}.variance"].exp(), lengthscale))
+        return prior.plus(
+            Term(self.shape, values[f"{self.name}.variance"].exp(), lengthscale, name=self.name)
+        )
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ class Unresolved(Ingredient):
         size = _measurements(signals).unsqueeze(-1)
         variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
         return replace(
-            prior.plus(Term("matern12", variance, length.unsqueeze(-1))),
+            prior.plus(Term("matern12", variance, length.unsqueeze(-1), name="grain")),
             noise_share=prior.noise_share * (1 - share).unsqueeze(-1),
         )
 

@@ -5,13 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import torch
-from gpytorch.constraints import Positive
-from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
-from ...kernels.neural import NeuralNetworkKernel
-from ...snapshot import Snapshot
+from ...kernels.neural import neural_latent
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Values, only_if
 
@@ -36,14 +32,8 @@ class Step(Ingredient):
         ]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        variance = values["step.variance"]
-        logarithm = Positive(torch.exp, torch.log)
-        base = NeuralNetworkKernel(batch_shape=variance.shape, lengthscale_constraint=logarithm)
-        state = {"raw_outputscale": variance}
-        for name, key in (("raw_lengthscale", "length"), ("raw_origin", "origin"), ("raw_bias", "bias")):
-            state[f"base_kernel.{name}"] = values[f"step.{key}"][..., None, None]
-        kernel = Snapshot(ScaleKernel(base, outputscale_constraint=logarithm), state)
-        return replace(prior, latent=replace(prior.latent, kernel=kernel, stationary=False))
+        step = (values[f"step.{name}"] for name in ("variance", "length", "origin", "bias"))
+        return replace(prior, latent=neural_latent(*step).plus(*prior.latent.terms))
 
     def log_prior(self, signals: Signals) -> Tensor | float:
         share = signals.features.get("jump.share")

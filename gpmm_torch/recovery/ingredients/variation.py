@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..features import interpolate
+from ...kernels.profile import Profile
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Values, only_if
 
@@ -37,10 +37,8 @@ class Amplitude(Ingredient):
         if self.profile == "height":
             profile = (profile + values["amplitude.offset"].exp().unsqueeze(-1)) / 0.4
         knots, logs = signals.windows.centres[..., 0], values["amplitude.power"].unsqueeze(-1) * profile.log()
-        widening = _widening(signals) if self.profile == "activity" else 1.0
-        return replace(
-            prior, amplitude=lambda x: interpolate(knots, logs, x[..., 0]).exp(), widening=widening
-        )
+        widening = _widening(signals) if self.profile == "activity" else None
+        return replace(prior, amplitude=Profile(knots, logs, logarithmic=True), widening=widening)
 
     def log_prior(self, signals: Signals) -> Tensor | float:
         return _variation_prior(signals, self.profile)
@@ -81,14 +79,7 @@ class Pace(Ingredient):
         rates = signals.features["activity"] ** values["pace.power"].unsqueeze(-1)
         laps = knots.diff() * (rates[..., 1:] + rates[..., :-1]) / 2
         times = torch.nn.functional.pad(laps.cumsum(-1), (1, 0))
-
-        def warp(x: Tensor) -> Tensor:
-            x = x[..., 0]
-            before, after = (x - knots[..., :1]).clamp_max(0), (x - knots[..., -1:]).clamp_min(0)
-            return (
-                interpolate(knots, times, x) + before * rates[..., :1] + after * rates[..., -1:]
-            ).unsqueeze(-1)
-
+        warp = Profile(knots, times, torch.stack([rates[..., 0], rates[..., -1]], -1))
         return replace(prior, warp=warp, widening=_widening(signals))
 
     def log_prior(self, signals: Signals) -> Tensor | float:

@@ -68,7 +68,7 @@ class Cells:
             ) - ordering.origin
         present = filled if system.observed is None else filled & deal(system.observed, -1)
         fields = deal(places, -2), deal(system.weights, -2), deal(system.noise, -1), present.double()
-        state = State(system.latent.terms, windows.device)
+        state = State(system.latent.terms, windows.device, ordering.origin)
         return cls(system, ordering, plan, state, *fields, plan.layout.cuts(ordering, margin))
 
     @property
@@ -116,7 +116,7 @@ class Cells:
         with_state: tuple[Tensor, ...] = ()
         if self.state.size:
             ahead, behind = self._with_cuts(route.mix)
-            transition = self.state.transition(self.cuts[..., 1] - self.cuts[..., 0])
+            transition = self.state.transition(*self.cuts.unbind(-1))
             with_state = ahead[..., separator:, :], behind[..., :stride, :].mT, transition
         matrix = _Symmetric.apply(self.present, noise + added, lower, *with_state)
         scales = pad(scale, (self.joint.port, self.state.size), value=1.0)
@@ -139,8 +139,7 @@ class Cells:
         return torch.cat([part.expand(*batch, -1, -1) for part in (ahead.mT, slots, behind.mT)], -2)
 
     def _with_cuts(self, mix: Callable[[Functions], Tensor]) -> tuple[Tensor, Tensor]:
-        before, after = self.cuts.split(1, -1)
-        return self.state.with_ends(mix, lambda locations: (locations - before, after - locations))
+        return self.state.with_ends(mix, *self.cuts.split(1, -1))
 
 
 class _Symmetric(torch.autograd.Function):

@@ -26,7 +26,6 @@ from .cells import Cells
 from .chain import Chain, surroundings
 from .jitter import with_jitter
 from .layout import take
-from .markov import ORDERS
 from .prior import observe_prior
 from .steps import Pivot, condense, pass_interior
 from .tiles import Tiles
@@ -51,6 +50,10 @@ class BandedConditioned(Conditioned):
         ports = torch.zeros_like(self._chain.element)
         diagonal = self._chain.invert(ports, ports.new_ones(())).diagonal(0, -2, -1).unsqueeze(-1)
         return self._cells.collect(diagonal).squeeze(-1).to(self.residual.dtype)
+
+    def means(self, x: Tensor) -> Tensor:
+        query, latent = Mixture.at(x, torch.float64), self._cells.system.latent
+        return self._predict(latent, query, self._solution, 1, False)[0][..., 0].to(self.residual.dtype)
 
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         system, homes = self._cells.system, self._homes(query)
@@ -182,7 +185,7 @@ class BandedConditioned(Conditioned):
 
 def _prior_variance(latent: Latent, query: Mixture, homes: Tensor, span: int) -> Float[Tensor, "*batch P"]:
     """Less the Markov covariance between a mixture's parts in different cells, which the chain supplies."""
-    markov = Latent(tuple(term for term in latent.terms if term.shape in ORDERS))
+    markov = Latent().plus(*(term for term in latent.terms if term.state_size))
     total = variances(latent, query)
     if span == 1 or not markov.terms:
         return total

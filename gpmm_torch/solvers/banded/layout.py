@@ -89,12 +89,6 @@ class Ordering(NamedTuple):
         marks = torch.cat([starts[..., :1], ends], -1)
         return cls(origin, order, marks, Extents(starts, ends), None if lattice is None else lattice.step)
 
-    def warped(self, windows: Windows) -> Ordering:
-        """For a warp of these windows, which keeps their order and overlaps. Reads nothing back."""
-        points = take(windows.points[..., 0].detach(), self.order, -2)
-        marks = torch.cat([points[..., :1, :].amin(-1), points.amax(-1).cummax(-1).values], -1)
-        return self._replace(origin=0.0, marks=marks, step=None)
-
 
 @dataclass(frozen=True)
 class Layout:

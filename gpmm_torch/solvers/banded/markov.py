@@ -10,17 +10,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ...kernels.terms import RATES, Term
+from ...kernels.profile import Profile
+from ...kernels.terms import ORDERS, RATES, Term
 
 if TYPE_CHECKING:
     from jaxtyping import Float
-
-ORDERS = {"matern12": 1, "matern32": 2, "matern52": 3}
-
-
-def state_size(terms: Iterable[Term]) -> int:
-    """d. A term that oscillates needs two of each number, in quadrature."""
-    return sum(ORDERS.get(term.shape, 0) * (1 + (term.frequency is not None)) for term in terms)
 
 
 class State:
@@ -28,11 +22,12 @@ class State:
 
     Its coordinates are the Laguerre functions', in which z(x) has the identity for covariance. Every
     number derived from it is then a correlation, of order one at any lengthscale and any spacing.
+    Locations count from `origin`.
     """
 
-    def __init__(self, terms: Iterable[Term], device: torch.device) -> None:
-        self.terms = [term for term in terms if term.shape in ORDERS]
-        self.size = state_size(self.terms)
+    def __init__(self, terms: Iterable[Term], device: torch.device, origin: float = 0.0) -> None:
+        self.terms, self.origin = [term for term in terms if term.state_size], origin
+        self.size = sum(term.state_size for term in self.terms)
         if not self.terms:
             return
         kinds = tuple((ORDERS[term.shape], term.frequency is not None) for term in self.terms)
@@ -44,22 +39,26 @@ class State:
         self._behind = scale.unsqueeze(-1) * (self.matrices @ self.output)
         self._rates = [RATES[term.shape] / term.lengthscale for term in self.terms]
 
-    def transition(self, lags: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch K d d"]:
-        """Cov(z(x + lag), z(x))."""
-        return (self._basis(lags, 1).mT @ self.matrices.flatten(1)).unflatten(-1, (self.size, self.size))
+    def transition(
+        self, start: Float[Tensor, "*batch K"], end: Float[Tensor, "*batch K"]
+    ) -> Float[Tensor, "*batch K d d"]:
+        """Cov(z(end), z(start))."""
+        return (self._basis(start, end, 1).mT @ self.matrices.flatten(1)).unflatten(
+            -1, (self.size, self.size)
+        )
 
     def with_ends(
-        self,
-        mix: Callable[[Callable[[Tensor], Tensor]], Tensor],
-        lags: Callable[[Tensor], tuple[Tensor, Tensor]],
+        self, mix: Callable[[Callable[[Tensor], Tensor]], Tensor], before: Tensor, after: Tensor
     ) -> tuple[Float[Tensor, "*batch C n d"], Float[Tensor, "*batch C n d"]]:
-        """The covariances of mixtures with the state at a point before them, and at a point after.
+        """The covariances of mixtures with the state at a point `before` them, and at a point `after`.
 
-        `mix` is a `Route.mix`, and `lags` gives the distances of its locations from those two points.
+        `mix` is a `Route.mix`, and the two points broadcast against the (..., C, K) locations that it visits.
         """
 
         def both_bases(locations: Tensor) -> Tensor:
-            return self._basis(torch.stack(torch.broadcast_tensors(*lags(locations)), -3), 3).flatten(-4, -3)
+            start, here, end = torch.broadcast_tensors(before, locations, after)
+            ends = torch.stack([start, here], -3), torch.stack([here, end], -3)
+            return self._basis(*ends, 3, here.unsqueeze(-3)).flatten(-4, -3)
 
         bases = mix(both_bases)
         ahead, behind = bases.flatten(-3, -2).unflatten(-1, (-1, 2)).unbind(-1)
@@ -69,27 +68,43 @@ class State:
     def across(
         self,
         ahead: Float[Tensor, "*batch C a d"],
-        gaps: Float[Tensor, "*batch C a b"],
+        starts: Float[Tensor, "*batch C a 1"],
+        ends: Float[Tensor, "*batch C 1 b"],
         behind: Float[Tensor, "*batch C b d"],
     ) -> Float[Tensor, "*batch C a b"]:
-        """The covariance of mixtures that are `gaps` apart, from theirs with the state on either side."""
-        sizes = [state_size([term]) for term in self.terms]
+        """The covariance of later mixtures with earlier ones, through the state at `starts` and `ends`."""
+        sizes = [term.state_size for term in self.terms]
         parts, start = [], 0
         for size, later, earlier in zip(sizes, ahead.split(sizes, -1), behind.split(sizes, -1), strict=True):
             own, start = slice(start, start + size), start + size
             moved = later.flatten(-3, -2).unsqueeze(-3) @ self.matrices[own, own, own]
             parts.append(moved.unflatten(-2, later.shape[-3:-1]) @ earlier.mT.unsqueeze(-4))
-        return (self._basis(gaps, 3) * torch.cat(parts, -4)).sum(-4)
+        return (self._basis(ends, starts, 3) * torch.cat(parts, -4)).sum(-4)
 
-    def _basis(self, lags: Tensor, dims: int) -> Tensor:
+    def _basis(self, start: Tensor, end: Tensor, dims: int, scaled_at: Tensor | None = None) -> Tensor:
         """uᵏ exp(-u), times a cosine and a sine if the term oscillates, on an axis before the last `dims`.
 
         A negative lag belongs to an entry that is not used, and is only kept finite.
         """
-        flat, functions = lags.flatten(-dims), []
+
+        def along(profile: Profile, x: Tensor) -> Tensor:
+            return profile(x.flatten(-dims) + self.origin).unflatten(-1, x.shape[-dims:])
+
+        lags = end - start
+        shape, plain, functions = lags.shape[-dims:], lags.flatten(-dims), []
+        scales: dict[Profile, Tensor] = {}
         for term, rate in zip(self.terms, self._rates, strict=True):
+            flat = (
+                plain
+                if term.warp is None
+                else (along(term.warp, end) - along(term.warp, start)).flatten(-dims)
+            )
             u = (flat * rate).clamp(-1, 200)
             waves = [(-u).exp()]
+            if term.scale is not None and scaled_at is not None:
+                if term.scale not in scales:
+                    scales[term.scale] = along(term.scale, scaled_at)
+                waves = [(waves[0].unflatten(-1, shape) * scales[term.scale]).flatten(-dims)]
             if term.frequency is not None:
                 phase = flat * term.frequency.unsqueeze(-1)
                 waves = [waves[0] * phase.cos(), waves[0] * phase.sin()]
@@ -97,7 +112,7 @@ class State:
             for _ in range(ORDERS[term.shape] - 1):
                 waves = [wave * u for wave in waves]
                 functions += waves
-        return torch.stack(torch.broadcast_tensors(*functions), -2).unflatten(-1, lags.shape[-dims:])
+        return torch.stack(torch.broadcast_tensors(*functions), -2).unflatten(-1, shape)
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,7 +2,7 @@
 
 | route   | needs                                       | kernel values for a cell of n slots |
 |---------|---------------------------------------------|-------------------------------------|
-| lattice | locations on a lattice, a stationary kernel | none of its own                     |
+| lattice | locations on a lattice                      | none, but L² for a term that varies |
 | sites   | L distinct locations in a cell              | L²                                  |
 | pairs   | nothing                                     | n · overlap · M², or · lags         |
 """
@@ -18,7 +18,6 @@ from ...kernels.assembly import has_stencil
 from ...windows import Windows
 from ..base import System
 from .layout import Extents, Layout, Ordering
-from .markov import state_size
 from .reach import reach
 
 # Rough seconds on one core with the backward pass, on the dense solvers' scale: for a call, a term of
@@ -60,20 +59,17 @@ class Arrangement(NamedTuple):
 def arrange(system: System, for_queries: bool = False) -> Arrangement:
     """Sort and plan. Queries double the band: one at a cut must not reach past the separator either way."""
     windows, distance = system.windows, reach(system.latent) * (1 + for_queries)
-    source = windows if windows.unwarped is None or distance > 0 else windows.unwarped
-    is_warp = source is not windows
     # Windows that merely touch must count as overlapping where the location that they share has
     # white noise, or where a gradient would otherwise take one side of a Matérn-1/2's kink.
-    distance += max(2 * source.resolution, 1e-300)
+    distance += max(2 * windows.resolution, 1e-300)
     if distance < 1e300:  # rounded up, so that a fit meets few different values
         distance = 2 ** (math.ceil(16 * math.log2(distance)) / 16)
-    ordering = Ordering.of(source)
-    ordering = ordering.warped(windows) if is_warp else ordering
+    ordering = Ordering.of(windows)
     needs = _Needs.of(system, ordering, ordering.extents.overlap(distance))
     plan = ordering.extents.remember(
-        needs, lambda: min(needs.plans(ordering, source), key=lambda plan: plan.cost)
+        needs, lambda: min(needs.plans(ordering, windows), key=lambda plan: plan.cost)
     )
-    return Arrangement(ordering, 0.0 if is_warp else distance / 2, plan)
+    return Arrangement(ordering, distance / 2, plan)
 
 
 class _Needs(NamedTuple):
@@ -88,14 +84,14 @@ class _Needs(NamedTuple):
 
     @classmethod
     def of(cls, system: System, ordering: Ordering, overlap: int) -> _Needs:
-        latent, state = system.latent, state_size(system.latent.terms)
+        latent, state = system.latent, sum(term.state_size for term in system.latent.terms)
         lags = system.windows.lags if has_stencil(latent, system.mixture) else None
         return cls(
             max(overlap, int(state == 0)),
             state,
             len(latent.terms) + 4 * (latent.kernel is not None),
             None if lags is None else len(lags.points),
-            ordering.step if latent.stationary else None,
+            ordering.step if latent.stationary or latent.kernel is None else None,
             system.batch_shape.numel(),
         )
 

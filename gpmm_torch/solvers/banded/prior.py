@@ -18,7 +18,7 @@ from .cells import Cells
 from .chain import Chain
 from .jitter import with_jitter
 from .layout import take
-from .markov import ORDERS, State
+from .markov import State
 from .steps import condense
 
 if TYPE_CHECKING:
@@ -70,11 +70,16 @@ def _draw(latent: Latent, x: Float[Tensor, "*batch K"], normals: _Normals) -> Fl
 
 def _unit(term: Term, x: Tensor, normals: _Normals) -> Tensor:
     """A term with unit variance, at sorted locations."""
+    if not term.stationary:
+        steady = _unit(
+            replace(term, scale=None, warp=None), x if term.warp is None else term.warp(x), normals
+        )
+        return steady if term.scale is None else steady * term.scale(x).unsqueeze(-1)
     x = x - x[..., :1].detach()
     if term.frequency is not None:
         phase, envelope = (term.frequency.unsqueeze(-1) * x).unsqueeze(-1), replace(term, frequency=None)
         return phase.cos() * _unit(envelope, x, normals) + phase.sin() * _unit(envelope, x, normals)
-    if term.shape in ORDERS:
+    if term.state_size:
         return _markov(State([term], x.device), x, normals)
     if term.shape == "rbf":
         return _smoothed(x / term.lengthscale, normals)
@@ -83,7 +88,7 @@ def _unit(term: Term, x: Tensor, normals: _Normals) -> Tensor:
 
 def _markov(state: State, x: Tensor, normals: _Normals) -> Tensor:
     """Each state is the one before, moved on, plus a shock that makes up its variance."""
-    steps = pad(state.transition(x.diff()), (0, 0, 0, 0, 1, 0))
+    steps = pad(state.transition(x[..., :-1], x[..., 1:]), (0, 0, 0, 0, 1, 0))
     identity = torch.eye(state.size, dtype=x.dtype, device=x.device)
     shocks = torch.linalg.cholesky_ex((1 + 16 * torch.finfo(x.dtype).eps) * identity - steps @ steps.mT)[0]
     states = _recur(steps, shocks @ normals(x.shape[-1], state.size))

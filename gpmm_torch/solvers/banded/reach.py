@@ -10,10 +10,10 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ...kernels.latent import Latent
+from ...kernels.terms import RBF_REACH
 from ...snapshot import Snapshot
 
 #: Lengthscales beyond which a correlation is under 1e-17, a tenth of float64's rounding.
-_RBF_REACH = 8.9
 _MATERN_REACH = {0.5: 39.2, 1.5: 24.8, 2.5: 20.5}
 
 
@@ -29,11 +29,11 @@ def has_reach(latent: Latent) -> bool:
 
 def reach(latent: Latent) -> float:
     """The longest over a batch, for a kernel that `decays`. Reads one number back if it `has_reach`."""
-    reaches = [_RBF_REACH * _longest(term.lengthscale) for term in latent.terms if term.shape == "rbf"]
+    reaches = [_longest(found) for term in latent.terms if (found := term.reach()) is not None]
     if latent.kernel is not None:
         found = _kernel_reach(latent.kernel, latent.kernel.module)
         assert found is not None
-        reaches.append(found)
+        reaches.append(found if latent.units is None else found / latent.units.unit)
     return float(functools.reduce(torch.maximum, reaches)) if reaches else 0.0
 
 
@@ -49,11 +49,11 @@ def _kernel_reach(snapshot: Snapshot, kernel: kernels.Kernel) -> Tensor | None:
             return functools.reduce(torch.minimum, found) if found else None
         return functools.reduce(torch.maximum, found) if len(found) == len(parts) else None
     if kind is kernels.SpectralMixtureKernel:  # waves in RBF envelopes
-        return _RBF_REACH * _longest(1 / (2 * math.pi * _parameter(snapshot, kernel, "mixture_scales")))
+        return RBF_REACH * _longest(1 / (2 * math.pi * _parameter(snapshot, kernel, "mixture_scales")))
     if kind is kernels.MaternKernel:
         multiple = _MATERN_REACH[kernel.nu]
     elif kind in (kernels.RBFKernel, kernels.PiecewisePolynomialKernel):
-        multiple = _RBF_REACH if kind is kernels.RBFKernel else 1.0
+        multiple = RBF_REACH if kind is kernels.RBFKernel else 1.0
     else:
         return None
     return multiple * _longest(_parameter(snapshot, kernel, "lengthscale"))

@@ -70,8 +70,25 @@ class OnLattice(_OnGrid):
 
     def lower(self, latent: Latent) -> Tensor:
         steps = torch.arange(self.grid.shape[-1], dtype=torch.float64, device=self.grid.device)
-        blurred = self.owned.flatten(-3, -2) @ toeplitz(latent.at(self.step * steps.unsqueeze(-1)))
-        return blurred.unflatten(-2, self.owned.shape[-3:-1]) @ self.matrix.mT
+        lags, origin = self.step * steps.unsqueeze(-1), self.cells.ordering.origin
+        if latent.stationary:
+            return self._blurred(self.owned, latent.at(lags)) @ self.matrix.mT
+        # Terms with one scale are stationary once it is moved into the weights.
+        blurred = []
+        for scale in dict.fromkeys(term.scale for term in latent.terms if term.warp is None):
+            column = Latent(tuple(t for t in latent.terms if t.scale is scale and t.warp is None)).at(lags)
+            if scale is None:
+                blurred.append(self._blurred(self.owned, column))
+            else:
+                sizes = scale(self.grid.flatten(-2) + origin).unflatten(-1, (-1, 1, len(steps)))
+                blurred.append(self._blurred(self.owned * sizes, column) * sizes)
+        if warped := [term for term in latent.terms if term.warp is not None]:
+            blurred.append(self.owned @ between(Latent().plus(*warped), self.grid, self.grid, origin))
+        return sum(blurred[1:], blurred[0]) @ self.matrix.mT
+
+    @staticmethod
+    def _blurred(weights: Tensor, column: Tensor) -> Tensor:
+        return (weights.flatten(-3, -2) @ toeplitz(column)).unflatten(-2, weights.shape[-3:-1])
 
 
 class OnSites(_OnGrid):
@@ -130,10 +147,11 @@ class ByPairs(Route):
         """Windows that lie clear of each other meet through the state at one's end and the other's start."""
         later, earlier = slice(self.layout.separator, None), slice(self.layout.stride)
         starts, ends = (bound.unsqueeze(-1) for bound in self.points.detach().aminmax(dim=-1))
-        before, after = (self.points - starts).flatten(-2), (ends - self.points).flatten(-2)
-        ahead, behind = self.cells.state.with_ends(self.mix, lambda _: (before, after))
-        gaps = starts[..., later, :] - ends[..., earlier, :].mT
-        return self.cells.state.across(ahead[..., later, :], gaps, behind[..., earlier, :]).tril(-1)
+        before, after = (bound.expand_as(self.points).flatten(-2) for bound in (starts, ends))
+        ahead, behind = self.cells.state.with_ends(self.mix, before, after)
+        return self.cells.state.across(
+            ahead[..., later, :], starts[..., later, :], ends[..., earlier, :].mT, behind[..., earlier, :]
+        ).tril(-1)
 
 
 ROUTES: dict[str, type[Route]] = {"lattice": OnLattice, "sites": OnSites, "pairs": ByPairs}
@@ -153,6 +171,13 @@ def between(
     if latent.stationary:
         lags = left.unsqueeze(-1) - right.unsqueeze(-2)
         return latent.at(lags.flatten(-3).unsqueeze(-1)).unflatten(-1, lags.shape[-3:])
+    if latent.kernel is None:
+        groups, shape = max(left.shape[-2], right.shape[-2]), (left.shape[-1], right.shape[-1])
+        flat = [(x + origin).expand(*x.shape[:-2], groups, -1).flatten(-2) for x in (left, right)]
+        values = [term.between(flat[0], flat[1], groups) for term in latent.terms if not term.stationary]
+        total = sum(values[1:], values[0]).unflatten(-1, (groups, *shape))
+        steady = tuple(term for term in latent.terms if term.stationary)
+        return total + between(Latent(steady), left, right, origin) if steady else total
     # The groups become the leading batch dimension, clear of the kernel's own.
     batch = broadcast(latent.batch_shape, left.shape[:-2], right.shape[:-2])
     left, right = ((x + origin).expand(*batch, -1, -1).movedim(-2, 0).unsqueeze(-1) for x in (left, right))

@@ -4,7 +4,7 @@ import torch
 
 import gpmm_torch as gt
 from gpmm_torch.solvers.choose import SOLVERS
-from tests.reference import assert_close
+from tests.reference import assert_close, problem_of
 from tests.solvers.banded.cases import (
     F64,
     N,
@@ -22,7 +22,7 @@ def test_solves_and_the_inverse_diagonal_are_the_dense_matrixs(windows, kernel, 
     model, rhs = banded(windows, kernel), torch.randn(2, N, 3, dtype=F64)
     with torch.no_grad():
         inverse, joint = dense_covariance(model).inverse(), dense_posterior(model)[1]
-    conditioned = SOLVERS["banded"].condition(*model.to(device)._problem()[:2])
+    conditioned = SOLVERS["banded"].condition(*problem_of(model.to(device)))
     assert_close(conditioned.solve(rhs.to(device)), inverse @ rhs)
     assert_close(conditioned.inverse_diagonal(), inverse.diagonal())
     assert_close(conditioned.covariance(X.to(device)), joint)
@@ -60,7 +60,7 @@ def test_new_observations_match_the_dense_solvers(new, device):
 
 def test_the_inverse_diagonal_has_gradients():
     model = banded("uneven", "band and tail")
-    found = SOLVERS["banded"].condition(*model._problem()[:2]).inverse_diagonal()
+    found = SOLVERS["banded"].condition(*problem_of(model)).inverse_diagonal()
     expected = dense_covariance(model).inverse().diagonal()
     assert_close(gradient(found, model.parameters()), gradient(expected, model.parameters()))
 
@@ -113,7 +113,7 @@ def test_signals_get_their_own_draws_and_skip_what_is_missing(kernel, by_mathero
 @pytest.mark.parametrize("kernel", ["sum", "band and tail"])
 def test_draws_repeat_with_a_seed_and_carry_gradients(kernel):
     def draws(y, weights, x):
-        system, _, _ = banded("even", kernel, weights=weights, noise=0.1)._problem()
+        system, _ = problem_of(banded("even", kernel, weights=weights, noise=0.1))
         return SOLVERS["banded"].condition(system, y).sample(x, 2, torch.Generator().manual_seed(1))
 
     inputs = [torch.randn(N, dtype=F64), torch.rand(4, dtype=F64), 10 + scattered(3, 1) / 2]

@@ -13,11 +13,13 @@ from hypothesis import strategies as st
 import gpmm_torch as gt
 from gpmm_torch import errors
 from gpmm_torch.kernels.latent import Latent
+from gpmm_torch.kernels.modulated import ModulatedKernel
+from gpmm_torch.kernels.profile import Profile
 from gpmm_torch.solvers.banded.plan import arrange
 from gpmm_torch.solvers.base import System
 from gpmm_torch.solvers.choose import SOLVERS
 from tests import reference, second_device
-from tests.reference import assert_close, scaled
+from tests.reference import assert_close, problem_of, scaled
 from tests.solvers.banded.cases import (
     F64,
     KERNELS,
@@ -45,7 +47,7 @@ from tests.solvers.banded.cases import (
 )
 def test_it_follows_the_papers_equations(windows, kernel):
     model = banded(windows, kernel)
-    assert arrange(model._problem()[0]).plan.layout.cells > 1 or windows == "one observation"
+    assert arrange(problem_of(model)[0]).plan.layout.cells > 1 or windows == "one observation"
     assert_exact(model)
 
 
@@ -207,21 +209,48 @@ def test_locations_that_an_optimiser_moves_are_sorted_again():
     assert_close(model.log_marginal_likelihood(), reference.log_likelihood(dense_covariance(model), model.y))
 
 
-@pytest.mark.parametrize(
-    ("route", "kernel"), [("sites", "matern32"), ("pairs", "matern12"), ("sites", "rbf")]
-)
-def test_a_warped_axis_is_exact(route, kernel, force_route, device):
+@pytest.mark.parametrize("route", ["lattice", "sites", "pairs"])
+@pytest.mark.parametrize("kernel", ["matern12", "sum", "rbf"])
+def test_terms_that_vary_in_scale_and_pace_follow_the_equations(route, kernel, force_route, device):
     force_route(route)
-    pace = torch.tensor([0.2, 0.9], dtype=F64, device=device).view(2, 1, 1).requires_grad_()
-    windows = WINDOWS["gaps, unsorted"]().to(device).warped(lambda x: x - 40 + pace * x.sin())
-    weights, noise, y = (torch.rand(shape, dtype=F64).to(device) for shape in ((1, M), (1,), (N,)))
-    system = System(windows, weights, Latent.of(KERNELS[kernel]().to(device), F64), noise)
-    results = []
+    windows, knots = WINDOWS["gaps, unsorted"](), torch.linspace(5, 60, 12, dtype=F64)
+    raw = torch.rand(2, 2, 12, dtype=F64, requires_grad=True)
+    weights, noise, y = (torch.rand(shape, dtype=F64) for shape in ((1, M), (1,), (N,)))
+    parts = KERNELS[kernel](), KERNELS["matern52"](), KERNELS["matern32"]()
+
+    def profiles(place):
+        values, at = raw.to(place), knots.to(place)
+        return Profile(at, values[0] - 0.3), Profile(
+            at, 5 * (0.3 + values[1]).cumsum(-1), 1 + values[1, :, :2]
+        )
+
+    scale, warp = profiles("cpu")
+    x = torch.cat([windows.points.flatten(), X[:, 0]])
+    gram = reference.gram(parts[0], *[warp(x).unsqueeze(-1)] * 2) + reference.gram(
+        parts[1], *[x[:, None]] * 2
+    )
+    gram = scale(x).unsqueeze(-1) * gram * scale(x).unsqueeze(-2) + reference.gram(
+        parts[2], *[x[:, None]] * 2
+    )
+    mixing = torch.block_diag(*[weights] * N, torch.eye(len(X), dtype=F64))
+    joint = mixing @ gram @ mixing.mT
+    covariance, cross = joint[:, :N, :N] + noise * torch.eye(N), joint[:, :N, N:]
+    gain = torch.linalg.solve(covariance, cross)
+    variance = joint[:, N:, N:].diagonal(0, -2, -1) - (gain * cross).sum(-2)
+    expected = reference.log_likelihood(covariance, y.expand(2, N)), y @ gain, variance
+
+    scale, warp = profiles(device)
+    first, second, third = (copy.deepcopy(part).to(device) for part in parts)
+    varying = ModulatedKernel(first, scale, warp) + ModulatedKernel(second, scale) + third
+    system = System(windows.to(device), weights.to(device), Latent.of(varying, F64), noise.to(device))
     for solver in (SOLVERS["banded"], SOLVERS["dense"]):
-        values = solver.log_likelihood(system, y).value, *solver.condition(system, y).moments(X.to(device))
-        results.append([*values, *(gradient(value, [pace]) for value in values)])
-    for found, expected in zip(*results, strict=True):
-        assert_close(found, expected)
+        moments = (conditioned := solver.condition(system, y.to(device))).moments(X.to(device))
+        assert_close(conditioned.means(X.to(device)), expected[1], 1e-8)
+        for found, wanted in zip(
+            (solver.log_likelihood(system, y.to(device)).value, *moments), expected, strict=True
+        ):
+            assert_close(found, wanted, 1e-8)
+            assert_close(gradient(found, [raw]), gradient(wanted, [raw]), 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,108 @@
+"""A folder that keeps finished chunks, so that a run that was stopped can go on."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from gpytorch.kernels import Kernel
+
+from ..errors import FileFormatError, GPMMWarning, InputError
+from ..files import PathLike, atomic_write, check_writable
+from ..recovery.parts import Part
+from ..storage.container import FORMAT, read_record, write_record
+from ..storage.kernels import KernelRecord
+from ..storage.records import digest
+from .inputs import Batch
+from .jobs import Job
+
+_MANIFEST = "checkpoint.json"
+_SOURCES = {
+    "format": "another program",
+    "data": "other data",
+    "settings": "other settings",
+}
+
+
+class Checkpoint:
+    """Belongs to one batch and its settings. The chunk size, device, workers and release may change."""
+
+    def __init__(self, folder: PathLike, batch: Batch, share: str | None) -> None:
+        self.folder, self.kernel = Path(folder), batch.jobs[0].settings.kernel
+        self.identity = {
+            "format": FORMAT,
+            "data": digest([len(batch.names), *((job.windows, job.places, job.y) for job in batch.jobs)]),
+            "settings": digest([share, *map(_settings, batch.jobs)]),
+        }
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"The checkpoint {folder} is a file. Give a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        manifest = self.folder / _MANIFEST
+        check_writable(manifest)
+        if not manifest.exists() and any(not path.name.startswith(".") for path in self.folder.iterdir()):
+            raise InputError(f"The folder {folder} has files in it, but no checkpoint. Give an empty one.")
+        # A run that finished nothing, as after a mistake in the arguments, has no claim on the folder.
+        self._require_same(manifest, list(self.identity) if any(self.folder.glob("*.gpmm")) else ["format"])
+        with atomic_write(manifest) as temporary:
+            temporary.write_text(json.dumps(self.identity, indent=2) + "\n")
+
+    def parts(self) -> list[Part]:
+        """The finished chunks. No signal is in two of them, even if two runs have shared the folder."""
+        parts: list[Part] = []
+        seen: set[int] = set()
+        for path in sorted(self.folder.glob("chunk-*.gpmm")):
+            for part in self.get(path.stem) or ():
+                if seen.isdisjoint(part.places):
+                    seen.update(part.places)
+                    parts.append(part)
+        return parts
+
+    def keep(self, parts: tuple[Part, ...]) -> None:
+        if parts:
+            self.put(f"chunk-{parts[0].places[0]:08d}", parts)
+
+    def put(self, name: str, value: Any) -> None:
+        record = {"content": "checkpoint", "identity": self.identity, "value": value}
+        write_record(record, self.folder / f"{name}.gpmm")
+
+    def get(self, name: str) -> Any:
+        """What was `put`, or None."""
+        path = self.folder / f"{name}.gpmm"
+        if not path.exists():
+            return None
+        try:
+            record = read_record(path, self.kernel)
+        except FileFormatError as error:
+            if "Upgrade" in str(error):
+                raise
+            warnings.warn(f"{path} is damaged, so its work is done again.", GPMMWarning, stacklevel=2)
+            return None
+        if any(record.get("identity", {}).get(key) != value for key, value in self.identity.items()):
+            raise InputError(f"{path} is from another run. Move it out of the checkpoint folder.")
+        return record["value"]
+
+    def _require_same(self, manifest: Path, keys: list[str]) -> None:
+        try:
+            found = dict(json.loads(manifest.read_text())) if manifest.exists() else self.identity
+        except (TypeError, ValueError):
+            found = {}
+        for key in keys:
+            if found.get(key) != self.identity[key]:
+                raise InputError(
+                    f"The checkpoint in {self.folder} is from {_SOURCES[key]}. Delete it, or give another."
+                )
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    values = {field.name: getattr(job.settings, field.name) for field in dataclasses.fields(job.settings)}
+    if isinstance(kernel := values["kernel"], Kernel):
+        priors = [(name, repr(prior), prior.state_dict()) for name, _, prior, *_ in kernel.named_priors()]
+        record = KernelRecord.of(kernel, job.windows.centres[0], 1.0)
+        # In single precision, since its last digits may differ on another machine.
+        values["kernel"] = dataclasses.replace(record, covariance=record.covariance.float()), priors
+    else:
+        values["kernel"] = str(kernel)  # the fit refuses all but its names
+    return values

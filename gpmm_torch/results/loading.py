@@ -1,0 +1,38 @@
+"""From a file back to a result."""
+
+from __future__ import annotations
+
+import torch
+from gpytorch.kernels import Kernel
+
+from ..devices import resolve_device
+from ..files import PathLike
+from ..storage import read_saved
+from .several import BatchRecovery, Member
+from .single import Recovery
+
+
+def load(
+    path: PathLike, device: str | torch.device = "auto", *, kernel: Kernel | None = None
+) -> Recovery | BatchRecovery:
+    """Open a file from `result.save`, on any device. Nothing in the file is run.
+
+    Args:
+        path: The file.
+        device: Where the result computes, whichever device it was fitted on.
+        kernel: Needed only if the fit used a kernel class of your own: that kernel, built again.
+            Its values come from the file.
+    """
+    place = resolve_device(device)
+    with torch.inference_mode(False):
+        saved = read_saved(path, kernel).to(place)
+    first, verdicts = saved.parts[0], dict(saved.verdicts)
+    result: Recovery | BatchRecovery
+    if saved.content == "batch":
+        result = BatchRecovery(saved.names, saved.parts, verdicts, saved.kind, saved.windows, saved.sensor)
+    elif saved.content == "member":
+        result = Member(first.windows, first.ensemble, saved.kind, verdicts[0], saved.sensor)
+    else:
+        result = Recovery(first.windows, first.ensemble, saved.kind)
+    result.metadata = saved.metadata
+    return result

@@ -1,0 +1,49 @@
+from functools import partial
+
+import torch
+
+from gpmm_torch.recovery.groups import log_shares, ranks, repeats
+from gpmm_torch.training.quasi_newton import curvature_root, differentiated, minimise
+from tests.reference import assert_close
+
+STIFFNESS = torch.tensor([3.0, 30.0, 300.0], dtype=torch.float64)
+
+
+def rosenbrock(rows, z):
+    return STIFFNESS[rows] * (z[:, 1] - z[:, 0] ** 2) ** 2 + 10 * (1 - z[:, 0]) ** 2
+
+
+def test_each_row_reaches_its_minimum_by_the_path_it_would_take_alone():
+    start, loss = -torch.ones(3, 2, dtype=torch.float64), partial(differentiated, rosenbrock)
+    together = minimise(loss, start, steps=200, tolerance=1e-8)
+    alone = minimise(lambda rows, z: loss(rows + 2, z), start[2:], steps=200, tolerance=1e-8)
+    assert together.converged.all()
+    assert_close(together.z, torch.ones(3, 2), 1e-3)
+    assert_close(together.z[2:], alone.z, 1e-12)
+
+
+def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
+    def loss(rows, z):
+        return torch.where(rows == 0, torch.nan, 0) + (20 * z - z.log())[:, 0]
+
+    minima = minimise(
+        partial(differentiated, loss), torch.full((2, 1), 0.9).double(), steps=80, tolerance=1e-9
+    )
+    assert minima.loss[0].isinf()
+    assert_close(minima.z[1], [0.05], 1e-3)
+
+
+def test_the_curvature_root_inverts_a_stiff_hessian():
+    rotation = torch.linalg.qr(torch.randn(3, 3, dtype=torch.float64))[0]
+    hessian = rotation * torch.tensor([2.0, 1e3, 1e7]) @ rotation.T
+    loss = partial(differentiated, lambda rows, z: ((z @ hessian) * z).sum(-1) / 2)
+    z = torch.zeros(1, 3, dtype=torch.float64)
+    root = curvature_root(loss, torch.arange(1), z, z, 3 * torch.linalg.inv(hessian)[None])[0]
+    assert_close(root @ hessian @ root, torch.eye(3), 1e-6)
+
+
+def test_groups_are_ranked_and_normalised_separately():
+    scores, groups = torch.tensor([1.0, 5.0, 3.0, 4.9, 2.0]), torch.tensor([0, 1, 0, 1, 0])
+    assert ranks(scores, groups).tolist() == [2, 0, 0, 1, 1]
+    assert repeats(scores, groups, 0.5).tolist() == [False, False, False, True, False]
+    assert_close(log_shares(scores, groups)[::2], scores[::2].log_softmax(0), 1e-6)
