@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..errors import InputError, NumericalError
 from .coordinates import Coordinates, Slot, trainable
-from .optimizers import OPTIMIZERS, Trial, rows
+from .curvature import where
+from .optimizers import OPTIMIZERS, Trial
 from .report import FitReport, warn_of_trouble
 from .start import start_from_data, tilts
 
@@ -112,7 +113,7 @@ class _Run:
             finished = self.converged | hopeless
             if len(self.losses) % period == 0 and finished.all():
                 return
-            trial = self.evaluate(rows(finished, self.best.point, point))
+            trial = self.evaluate(where(finished, self.best.point, point))
             yield self.losses[-1]
 
     def evaluate(self, point: Tensor) -> Trial:
@@ -123,13 +124,13 @@ class _Run:
         losses = self.coordinates.by_group(loss).double()
         total = losses.sum(-1)
         sound = total.isfinite() & gradient.isfinite().all(-1)
-        trial = Trial(point, rows(sound, total, torch.inf), rows(sound, gradient, 0.0))
+        trial = Trial(point, where(sound, total, torch.inf), where(sound, gradient, 0.0))
         better = trial.loss < self.best.loss
         self.best = trial.where(better, self.best)
-        self.best_losses = rows(better, losses, self.best_losses)
-        self.best_jitter = rows(better, self.coordinates.by_group(jitter).double(), self.best_jitter)
+        self.best_losses = where(better, losses, self.best_losses)
+        self.best_jitter = where(better, self.coordinates.by_group(jitter).double(), self.best_jitter)
         self.failures += ~sound
-        self.losses.append(self.coordinates.by_signal(rows(sound, losses, torch.nan)))
+        self.losses.append(self.coordinates.by_signal(where(sound, losses, torch.nan)))
         return trial
 
     def report(self) -> FitReport:

@@ -8,13 +8,65 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .curvature import Curvature, InverseHessian, dot, where
+
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 #: (rows, z) -> the loss of each row at z and its gradient. The loss is infinite where it is undefined.
 Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-_LONGEST_STEP = 1.0  # in standard deviations of the prior
+_LONGEST_STEP = 1.0  # in standard deviations of the prior, or as the logarithm of a positive parameter
+
+
+class Search(NamedTuple):
+    """Backtracking line searches along quasi-Newton directions, at one evaluation a step.
+
+    A row whose step fails shortens it while the others go on. Every choice is a `where`, so a step
+    reads nothing back.
+    """
+
+    z: Float[Tensor, "R P"]
+    loss: Float[Tensor, " R"]
+    gradient: Float[Tensor, "R P"]
+    direction: Float[Tensor, "R P"]
+    reach: Float[Tensor, " R"]  # the share of a full step that is tried next
+    curvature: Curvature
+
+    @classmethod
+    def start(cls, z: Tensor, loss: Tensor, gradient: Tensor, curvature: Curvature) -> Search:
+        return cls(z, loss, gradient, curvature.direction(gradient), torch.ones_like(loss), curvature)
+
+    def move(self) -> Float[Tensor, "R P"]:
+        """From `z` to the point to evaluate next."""
+        excess = (self.direction.abs().amax(-1) / _LONGEST_STEP).clamp_min(1)
+        return self.direction * (self.reach / excess).unsqueeze(-1)
+
+    def after(
+        self, move: Tensor, loss: Tensor, gradient: Tensor, tolerance: float, running: Tensor | bool = True
+    ) -> Step:
+        """Given the `loss` and `gradient` at `z + move`. Rows that are not `running` stay where they are."""
+        promised, gained = -dot(self.gradient, move), self.loss - loss
+        accepted = (gained >= 1e-4 * promised) & running
+        curvature = self.curvature.updated(move, gradient - self.gradient, accepted, gradient)
+        gradient = where(accepted, gradient, self.gradient)
+        direction = curvature.direction(gradient)
+        # The minimum of the parabola through both losses and the first slope.
+        shrink = (promised / (2 * (promised - gained))).nan_to_num(0.1).clamp(0.1, 0.5)
+        z, loss = self.z + move * accepted.unsqueeze(-1), torch.where(accepted, loss, self.loss)
+        search = Search(
+            z, loss, gradient, direction, torch.where(accepted, 1.0, self.reach * shrink), curvature
+        )
+        left = dot(gradient, direction) / -2
+        done = (accepted & (left < tolerance) & (gained < 3 * tolerance)) | (promised < 1e-3 * tolerance)
+        return Step(search, accepted, gained, done & running)
+
+
+class Step(NamedTuple):
+    search: Search
+    accepted: Bool[Tensor, " R"]
+    gained: Float[Tensor, " R"]
+    done: Bool[Tensor, " R"]  # less than the tolerance is left to gain
 
 
 class Minima(NamedTuple):
@@ -34,66 +86,40 @@ def minimise(
     tolerance: float,
     give_up: Callable[[Tensor], Tensor] | None = None,
 ) -> Minima:
-    """BFGS, with one evaluation a step: a row whose step fails shortens it while the others go on.
+    """BFGS, by a `Search` from which rows drop out. Stopped rows cost nothing.
 
     A row stops when less than `tolerance` nats are left to gain, or when it is crawling towards a
-    loss above `give_up(all the losses)`. Stopped rows cost nothing.
+    loss above `give_up(all the losses)`.
     """
-    rows = torch.arange(len(z), device=z.device)
-    value, gradient = loss(rows, z)
+    live = torch.arange(len(z), device=z.device)
+    value, gradient = loss(live, z)
     if covariance is None:
-        root = curvature_root(loss, rows, z, gradient)
+        root = curvature_root(loss, live, z, gradient)
         covariance = root @ root.mT
-    state = [tensor.clone() for tensor in (z, value, gradient, covariance)]
-    reach, pace = torch.ones_like(value), torch.full_like(value, torch.inf)
+    search = Search.start(z, value, gradient, InverseHessian(covariance))
+    state = [tensor.clone() for tensor in (*search[:-1], covariance)]
+    pace = torch.full_like(value, torch.inf)
     converged, running = torch.zeros_like(value, dtype=torch.bool), value.isfinite()
-    for step in range(steps):
-        if step % (1 if z.device.type == "cpu" else 4) == 0:  # a GPU stalls on the question
-            rows = running.nonzero()[:, 0]
-            if len(rows) == 0:
+    for count in range(steps):
+        if count % (1 if z.device.type == "cpu" else 4) == 0:  # a GPU stalls on the question
+            live = running.nonzero()[:, 0]
+            if len(live) == 0:
                 break
-        here, value, gradient, covariance = (tensor[rows] for tensor in state)
-        direction = -(covariance @ gradient.unsqueeze(-1))[..., 0]
-        move = direction * (reach[rows] / (direction.abs().amax(-1) / _LONGEST_STEP).clamp_min(1)).unsqueeze(
-            -1
-        )
-        trial, slope = loss(rows, here + move)
-        promised, gained = -(gradient * move).sum(-1), value - trial
-        accepted = (gained >= 1e-4 * promised) & running[rows]
-        covariance = _updated(covariance, move, slope - gradient, accepted)
-        gradient = torch.where(accepted.unsqueeze(-1), slope, gradient)
-        moved = (
-            here + move * accepted.unsqueeze(-1),
-            torch.where(accepted, trial, value),
-            gradient,
-            covariance,
-        )
-        for tensor, new in zip(state, moved, strict=True):
-            tensor[rows] = new
-        shrink = (promised / (2 * (promised - gained))).nan_to_num(0.1).clamp(0.1, 0.5)
-        reach[rows] = torch.where(accepted, 1.0, reach[rows] * shrink)
-        left = (gradient * (covariance @ gradient.unsqueeze(-1))[..., 0]).sum(-1) / 2
-        done = (accepted & (left < tolerance) & (gained < 3 * tolerance)) | (promised < 1e-3 * tolerance)
-        converged[rows] |= done & running[rows]
-        pace[rows] = torch.where(
-            accepted, torch.maximum(gained, 0.6 * pace[rows].nan_to_num(posinf=0)), pace[rows]
+        here, value, gradient, direction, reach, covariance = (tensor[live] for tensor in state)
+        search = Search(here, value, gradient, direction, reach, InverseHessian(covariance))
+        move = search.move()
+        step = search.after(move, *loss(live, here + move), tolerance, running[live])
+        for tensor, new in zip(state, (*step.search[:-1], *step.search.curvature), strict=True):
+            tensor[live] = new
+        converged[live] |= step.done
+        before = pace[live]
+        pace[live] = torch.where(
+            step.accepted, step.gained.maximum(0.6 * before.nan_to_num(posinf=0)), before
         )
         running &= ~converged
-        if give_up is not None and step >= 3:
+        if give_up is not None and count >= 3:
             running &= state[1] - 10 * pace < give_up(state[1])
-    return Minima(state[0], state[1], state[2], state[3], converged)
-
-
-def _updated(covariance: Tensor, move: Tensor, change: Tensor, accepted: Tensor) -> Tensor:
-    """The BFGS update. Where the loss curved down along the move, the next one is longer instead."""
-    curvature = (move * change).sum(-1)
-    sound = accepted & (curvature > 1e-10 * move.norm(dim=-1) * change.norm(dim=-1))
-    inverse = torch.where(sound, 1 / curvature, 0.0)[:, None, None]
-    pushed = covariance @ torch.where(sound.unsqueeze(-1), change, 0.0).unsqueeze(-1)
-    outer, mixed = move.unsqueeze(-1) * move.unsqueeze(-2), pushed * move.unsqueeze(-2)
-    stretch = inverse * (1 + inverse * (change.unsqueeze(-2) @ pushed))
-    updated = covariance + stretch * outer - inverse * (mixed + mixed.mT)
-    return torch.where((accepted & ~sound)[:, None, None], 2 * covariance, updated)
+    return Minima(state[0], state[1], state[2], state[5], converged)
 
 
 def curvature_root(

@@ -1,0 +1,89 @@
+"""Two ways for a quasi-Newton search to remember how the loss curves: whole, or by its latest steps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+_MEMORY = 10
+
+
+class InverseHessian(NamedTuple):
+    """BFGS's matrix. It suits a few dozen parameters, and estimates their posterior covariance."""
+
+    covariance: Float[Tensor, "R P P"]
+
+    def direction(self, gradient: Tensor) -> Float[Tensor, "R P"]:
+        return -(self.covariance @ gradient.unsqueeze(-1))[..., 0]
+
+    def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> InverseHessian:
+        """After a `move` that changed the gradient. Where the loss curved down, the next one is longer."""
+        curvature, convex = _along(move, change, accepted)
+        inverse = torch.where(convex, 1 / curvature, 0.0)[:, None, None]
+        pushed = self.covariance @ where(convex, change, 0.0).unsqueeze(-1)
+        outer, mixed = move.unsqueeze(-1) * move.unsqueeze(-2), pushed * move.unsqueeze(-2)
+        stretch = inverse * (1 + inverse * (change.unsqueeze(-2) @ pushed))
+        updated = self.covariance + stretch * outer - inverse * (mixed + mixed.mT)
+        return InverseHessian(where(accepted & ~convex, 2 * self.covariance, updated))
+
+
+class RecentSteps(NamedTuple):
+    """L-BFGS's pairs, latest first, in memory linear in the number of parameters."""
+
+    moves: Float[Tensor, "R age P"]
+    changes: Float[Tensor, "R age P"]
+    scale: Float[Tensor, " R"]  # of the inverse Hessian, in the directions that no pair covers
+
+    @classmethod
+    def none(cls, gradient: Float[Tensor, "R P"], first_step: float) -> RecentSteps:
+        empty = gradient.new_zeros(len(gradient), _MEMORY, gradient.shape[-1])
+        return cls(empty, empty, first_step / gradient.abs().amax(-1).clamp_min(1e-8))
+
+    def direction(self, gradient: Tensor) -> Float[Tensor, "R P"]:
+        """By the two-loop recursion. Pairs that are still empty change nothing."""
+        curvatures = dot(self.moves, self.changes).unsqueeze(-1)
+        scaled = torch.where(curvatures > 0, self.moves / curvatures, 0.0)
+        direction, shares = -gradient, []
+        for move, change in zip(scaled.unbind(1), self.changes.unbind(1), strict=True):
+            shares.append(dot(move, direction).unsqueeze(-1))
+            direction = direction - shares[-1] * change
+        direction = self.scale.unsqueeze(-1) * direction
+        for age in reversed(range(_MEMORY)):
+            overlap = dot(self.changes[:, age], direction).unsqueeze(-1)
+            direction = direction + shares[age] * self.moves[:, age] - overlap * scaled[:, age]
+        return direction
+
+    def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> RecentSteps:
+        """Where the loss curved down, the pairs are stale: they are forgotten, and the next move is longer."""
+        curvature, convex = _along(move, change, accepted)
+        concave = accepted & ~convex & (move != 0).any(-1)
+        moves, changes = (
+            where(convex, torch.cat([new.unsqueeze(1), old[:, :-1]], 1), where(~concave, old, 0.0))
+            for new, old in ((move, self.moves), (change, self.changes))
+        )
+        stride = 3 * move.norm(dim=-1) / gradient.norm(dim=-1).clamp_min(1e-100)
+        scale = where(convex, curvature / dot(change, change), where(concave, stride, self.scale))
+        return RecentSteps(moves, changes, scale)
+
+
+Curvature = InverseHessian | RecentSteps
+
+
+def where(condition: Bool[Tensor, " R"], chosen: Tensor, otherwise: Tensor | float) -> Tensor:
+    """`torch.where`, row by row."""
+    return torch.where(condition.view(-1, *[1] * (chosen.dim() - 1)), chosen, otherwise)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1)
+
+
+def _along(move: Tensor, change: Tensor, accepted: Tensor) -> tuple[Tensor, Tensor]:
+    """The curvature along a move, and where it is clearly positive."""
+    curvature = dot(move, change)
+    return curvature, accepted & (curvature > 1e-10 * move.norm(dim=-1) * change.norm(dim=-1))
