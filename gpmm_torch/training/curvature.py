@@ -59,7 +59,7 @@ class RecentSteps(NamedTuple):
         return direction
 
     def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> RecentSteps:
-        """Where the loss curved down, the pairs are stale: they are forgotten, and the next move is longer."""
+        """Where the loss curved down, the stale pairs are forgotten, and the next move is longer."""
         curvature, convex = _along(move, change, accepted)
         concave = accepted & ~convex & (move != 0).any(-1)
         moves, changes = (
