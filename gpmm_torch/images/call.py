@@ -70,14 +70,14 @@ def recover_image(
     gain = 1.0 if known is None else float(known.sum())
     planes = Planes.of(values.double() / gain, axis, None if variance is None else variance / gain**2)
     varying = [(int(t), int(c)) for t, c in (planes.values.nan_to_num() != 0).flatten(2).any(-1).nonzero()]
-    sensor, priors = fit_planes(
+    optics, priors = fit_planes(
         [planes.values[index] for index in varying],
         [float(planes.least_noise[index]) for index in varying],
         Task(extent, None if known is None else known / gain, scale, variance is not None),
         settings,
     )
     return ImageRecovery(
-        planes, sensor, dict(zip(varying, priors, strict=True)), settings, Kind.of(image), known
+        planes, optics, dict(zip(varying, priors, strict=True)), settings, Kind.of(image), known
     )
 
 

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..errors import ApproximationWarning
 from . import blur
+from .optics import Optics
 from .periodograms import Periodograms, patch_size, patches, power_of, unsaturated
 from .posterior import PlanePosterior, Settings
 from .prior import Prior
 from .search import learn_blur
-from .sensor import Sensor
 from .whittle import Whittle
 
 if TYPE_CHECKING:
@@ -36,11 +36,11 @@ class Task:
 
 def fit_planes(
     planes: list[Float[Tensor, "H W"]], least_noise: list[float], task: Task, settings: Settings
-) -> tuple[Sensor, list[Prior]]:
+) -> tuple[Optics, list[Prior]]:
     """Missing pixels that leave too few whole patches are drawn, and the fit repeated (stochastic EM)."""
     if not planes:
         spikes = torch.outer(*map(blur.spike, task.window))
-        return Sensor(spikes if task.weights is None else task.weights, task.scale), []
+        return Optics(spikes if task.weights is None else task.weights, task.scale), []
     patch = patch_size(planes[0].shape, [size / task.scale for size in task.window])
     most = max(64, _PATCH_PIXELS // (patch[0] * patch[1] * len(planes)))
     powers, holed = [], {}
@@ -52,7 +52,7 @@ def fit_planes(
             whole = _mostly_observed(_roughly_filled(holed[index]), holed[index], patch)
         powers.append(power_of(unsaturated(whole)))
     generator = torch.Generator().manual_seed(settings.seed)
-    sensor, priors = _fit(powers, patch, least_noise, task)
+    optics, priors = _fit(powers, patch, least_noise, task)
     missing = max((float(part.isnan().double().mean()) for part in holed.values()), default=0)
     if missing > 0.6 and task.weights is None and task.window != (1, 1):
         warnings.warn(
@@ -64,19 +64,19 @@ def fit_planes(
     rough = replace(settings, tolerance=max(settings.tolerance, 1e-2))
     for _ in range(math.ceil(1 + 16 * missing) if holed else 0):
         for index, part in holed.items():
-            filled = PlanePosterior(part, sensor, priors[index], rough).completed(generator)
+            filled = PlanePosterior(part, optics, priors[index], rough).completed(generator)
             powers[index] = power_of(unsaturated(_mostly_observed(filled, part, patch)))
-        sensor, priors = _fit(powers, patch, least_noise, task)
-    return sensor, priors
+        optics, priors = _fit(powers, patch, least_noise, task)
+    return optics, priors
 
 
 def _fit(
     powers: list[Tensor], patch: tuple[int, ...], least_noise: list[float], task: Task
-) -> tuple[Sensor, list[Prior]]:
+) -> tuple[Optics, list[Prior]]:
     data = [Periodograms.of(power, patch) for power in powers]
-    sensor = Sensor.sharp(task.scale)
+    optics = Optics.sharp(task.scale)
     if task.weights is not None:
-        sensor = Sensor(task.weights, task.scale)
+        optics = Optics(task.weights, task.scale)
     elif task.window != (1, 1):
         # In units of its own noise, the patches of every plane can be grouped with those of the others.
         units = [
@@ -85,14 +85,14 @@ def _fit(
         ]
         pooled = Periodograms.of(torch.cat([p / unit for p, unit in zip(powers, units, strict=True)]), patch)
         least = min(least / unit for least, unit in zip(least_noise, units, strict=True))
-        sensor = Sensor(
-            learn_blur(Whittle(pooled, sensor, task.window, least, task.noise_is_known)), task.scale
+        optics = Optics(
+            learn_blur(Whittle(pooled, optics, task.window, least, task.noise_is_known)), task.scale
         )
     priors = []
     for own, least in zip(data, least_noise, strict=True):
-        estimate = Whittle(own, sensor, task.window, least, task.noise_is_known).fit_scene()
-        priors.append(Prior.of(estimate, own.counts / own.counts.sum(), sensor))
-    return sensor, priors
+        estimate = Whittle(own, optics, task.window, least, task.noise_is_known).fit_scene()
+        priors.append(Prior.of(estimate, own.counts / own.counts.sum(), optics))
+    return optics, priors
 
 
 def _best_observed(plane: Float[Tensor, "H W"], patch: tuple[int, ...]) -> Float[Tensor, "h w"]:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..solvers.base import System
 from ..solvers.grid import Pixels
-from ..solvers.iterative import IterativeConditioned
 from ..solvers.separable import SeparableConditioned, SeparableSolver
-from ..solvers.torus import Torus
 from .edges import with_edges
+from .iterative import IterativeConditioned
+from .optics import Optics
 from .prior import Prior, error_spectrum
-from .sensor import Sensor
+from .torus import Torus
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -30,12 +30,12 @@ class Settings:
     seed: int
 
 
-def _system(plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, device: torch.device) -> System:
-    footprint, observed = sensor.footprint, ~plane.isnan().flatten()
+def _system(plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, device: torch.device) -> System:
+    footprint, observed = optics.footprint, ~plane.isnan().flatten()
     return System(
-        Pixels(plane.shape, footprint.shape, sensor.scale, device),
+        Pixels(plane.shape, footprint.shape, optics.scale, device),
         footprint.view(1, -1).to(device),
-        prior.latent(sensor.extent(plane.shape), sensor.scale, device),
+        prior.latent(optics.extent(plane.shape), optics.scale, device),
         torch.tensor([prior.noise], dtype=torch.float64).to(device),
         observed=None if observed.all() else observed.to(device),
     )
@@ -44,12 +44,12 @@ def _system(plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, device: t
 class PlanePosterior:
     """Takes and gives tensors on the CPU, and works on the device of the settings."""
 
-    def __init__(self, plane: Float[Tensor, "H W"], sensor: Sensor, prior: Prior, settings: Settings) -> None:
-        if exact := sensor.is_separable and not plane.isnan().any():
-            prior = prior.nearest_product(sensor)
-        self.sensor, self.prior, self.settings = sensor, prior, settings
-        self.system = _system(plane, sensor, prior, settings.device)
-        self.torus, self.inside = Torus(self.system), sensor.inside(plane.shape)
+    def __init__(self, plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, settings: Settings) -> None:
+        if exact := optics.is_separable and not plane.isnan().any():
+            prior = prior.nearest_product(optics)
+        self.optics, self.prior, self.settings = optics, prior, settings
+        self.system = _system(plane, optics, prior, settings.device)
+        self.torus, self.inside = Torus(self.system), optics.inside(plane.shape)
         self.y = plane.nan_to_num().to(settings.device)
         self.observed_share = 1 - float(plane.isnan().double().mean())
         self.conditioned = (
@@ -59,14 +59,14 @@ class PlanePosterior:
         )
 
     def mean(self) -> Float[Tensor, "h w"]:
-        rows, columns = self.sensor.extent(self.y.shape)
+        rows, columns = self.optics.extent(self.y.shape)
 
         def around(prior_mean: Tensor, share: float) -> Tensor:
             return prior_mean + self._gain(self.y - self.torus.observe(prior_mean), share)[:rows, :columns]
 
         mean = self._gain(self.y)[:rows, :columns]
         if self.settings.edges:
-            errors = error_spectrum(self.prior.power, self.prior.noise / self.observed_share, self.sensor)
+            errors = error_spectrum(self.prior.power, self.prior.noise / self.observed_share, self.optics)
             mean = with_edges(mean, errors, around)
         return mean[self.inside].cpu()
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..solvers.grid import PixelLatent
 from .blur import stray_shape
-from .sensor import Sensor
+from .optics import Optics
 from .spectrum import features, midpoints
-from .whittle import Estimate
+from .whittle import SceneFit
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -32,27 +32,27 @@ class Prior:
     is_product: bool = False
 
     @classmethod
-    def of(cls, estimate: Estimate, shares: Float[Tensor, "G"], sensor: Sensor) -> Prior:
+    def of(cls, estimate: SceneFit, shares: Float[Tensor, "G"], optics: Optics) -> Prior:
         """Stray power is noise that is not white, which the solvers do not take.
 
         It is folded into the spectrum, keeping the size of the errors and, at each frequency, the ratio
         of signal to noise.
         """
-        frequencies = midpoints(_FREQUENCIES * sensor.scale)
+        frequencies = midpoints(_FREQUENCIES * optics.scale)
         groups = torch.tensordot(estimate.coefficients, features(frequencies, frequencies), 1)
         power = torch.tensordot(shares, groups.exp(), 1) + _GRAIN * estimate.noise
-        stray = estimate.stray * power * stray_shape(sensor.weights.shape, frequencies, frequencies)
-        coloured = estimate.noise + stray / sensor.scale**2
-        errors = error_spectrum(power, coloured, sensor)
+        stray = estimate.stray * power * stray_shape(optics.weights.shape, frequencies, frequencies)
+        coloured = estimate.noise + stray / optics.scale**2
+        errors = error_spectrum(power, coloured, optics)
         noise = float(errors.sum() / (errors / coloured).sum())
         return cls(power * noise / coloured, noise, estimate.noise)
 
-    def nearest_product(self, sensor: Sensor) -> Prior:
+    def nearest_product(self, optics: Optics) -> Prior:
         """A product cannot match an isotropic spectrum everywhere, so it matches where the errors are made.
 
         The low frequencies that it gets wrong are settled by the data, as long as no pixel is missing.
         """
-        target, errors = self.power.log(), error_spectrum(self.power, self.noise, sensor)
+        target, errors = self.power.log(), error_spectrum(self.power, self.noise, optics)
         weight = errors / errors.mean() + 1e-6
         rows = columns = torch.zeros_like(target[0])
         for _ in range(30):
@@ -75,12 +75,12 @@ def _interpolation(period: int, count: int) -> Float[Tensor, "period count"]:
 
 
 def error_spectrum(
-    power: Float[Tensor, "F F"], noise: Tensor | float, sensor: Sensor
+    power: Float[Tensor, "F F"], noise: Tensor | float, optics: Optics
 ) -> Float[Tensor, "F F"]:
     """The spectrum of the posterior's errors, far from the borders."""
     frequencies = midpoints(len(power))
-    passed = power * sensor.passed(frequencies, frequencies) / sensor.scale**2
-    coarse = len(power) // sensor.scale
+    passed = power * optics.passed(frequencies, frequencies) / optics.scale**2
+    coarse = len(power) // optics.scale
     turn = torch.arange(len(power)) % (2 * coarse)
     alias = torch.minimum(turn, 2 * coarse - 1 - turn)
     same = (alias[:, None] == alias).double()

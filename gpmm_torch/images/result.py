@@ -14,10 +14,10 @@ from ..devices import require_memory
 from ..errors import InputError
 from ..files import PathLike
 from ..prediction import Prediction
+from .optics import Optics
 from .planes import Planes
 from .posterior import PlanePosterior, Settings
 from .prior import Prior
-from .sensor import Sensor
 from .summary import ImageSummary
 
 if TYPE_CHECKING:
@@ -31,13 +31,13 @@ class ImageRecovery:
     def __init__(
         self,
         planes: Planes,
-        sensor: Sensor,
+        optics: Optics,
         priors: dict[tuple[int, int], Prior],
         settings: Settings,
         kind: Kind,
         given: Tensor | None,
     ) -> None:
-        self._planes, self._sensor, self._priors = planes, sensor, priors
+        self._planes, self._optics, self._priors = planes, optics, priors
         self._settings, self._kind, self._given = settings, kind, given
         self._moments: tuple[Tensor, Tensor] | None = None
 
@@ -62,11 +62,11 @@ class ImageRecovery:
         noise = torch.zeros_like(planes.centre)
         for index, prior in self._priors.items():
             noise[index] = prior.pixel_noise
-        exact = not self._priors or (self._sensor.is_separable and not planes.values.isnan().any())
+        exact = not self._priors or (self._optics.is_separable and not planes.values.isnan().any())
         weights = self._weights()
         return ImageSummary(
             shape=tuple(planes.arranged(planes.values).shape),
-            scale=self._sensor.scale,
+            scale=self._optics.scale,
             weights=weights.tolist(),
             learnt=self._given is None,
             noise_stddev=(planes.variance(noise).sqrt() * weights.sum().abs()).flatten().tolist(),
@@ -91,8 +91,8 @@ class ImageRecovery:
         )
 
     def _weights(self) -> Float[Tensor, "m1 m2"]:
-        """The sensor's sum to one, and the image was divided by the sum of those given."""
-        return (self._sensor.weights if self._given is None else self._given).clone()
+        """The optics's sum to one, and the image was divided by the sum of those given."""
+        return (self._optics.weights if self._given is None else self._given).clone()
 
     def _computed(self) -> tuple[Float[Tensor, "T C h w"], Float[Tensor, "T C h w"]]:
         if self._moments is None:
@@ -106,17 +106,17 @@ class ImageRecovery:
     def _posteriors(self) -> Iterator[tuple[tuple[int, int], PlanePosterior]]:
         """One plane at a time, so that a stack needs no more working memory than an image."""
         for index, prior in self._priors.items():
-            yield index, PlanePosterior(self._planes.values[index], self._sensor, prior, self._settings)
+            yield index, PlanePosterior(self._planes.values[index], self._optics, prior, self._settings)
 
     def _zeros(self, count: int) -> Float[Tensor, "count T C h w"]:
-        values, scale = self._planes.values, self._sensor.scale
+        values, scale = self._planes.values, self._optics.scale
         size = 32 * count * values.numel() * scale**2
         require_memory(size, values.device, f"Holding {count:,} images", "Draw fewer samples at a time.")
         return values.new_zeros(count, *values.shape[:2], *(scale * side for side in values.shape[2:]))
 
     def __repr__(self) -> str:
-        rows, columns = self._sensor.weights.shape
-        return f"ImageRecovery(window=({rows}, {columns}), scale={self._sensor.scale})"
+        rows, columns = self._optics.weights.shape
+        return f"ImageRecovery(window=({rows}, {columns}), scale={self._optics.scale})"
 
 
 @dataclass(frozen=True)

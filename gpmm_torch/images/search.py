@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import blur
 from .periodograms import informative
-from .whittle import Estimate, Start, Whittle
+from .whittle import SceneFit, Start, Whittle
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -33,7 +33,7 @@ def learn_blur(model: Whittle) -> Float[Tensor, "m1 m2"]:
     if window[0] == window[1]:
         tied = [Start((a.shape(a.losses + b.losses),) * 2, tied=True) for a, b in zip(*scans, strict=True)]
         bells = tied[0]
-    estimates: list[Estimate] = []
+    estimates: list[SceneFit] = []
 
     def attempt(start: Start, soft: bool = False) -> float:
         estimate = model.fit(start, soft, max(estimates, key=lambda e: e.evidence, default=None))
@@ -48,7 +48,7 @@ def learn_blur(model: Whittle) -> Float[Tensor, "m1 m2"]:
     attempt(bells.ideal(), soft=True)
     # Whoever asks for deblurring is believed, unless the blur found is slight. A finer grid may need none.
     slight = all(weights.max() > 0.6 for weights in max(estimates, key=lambda e: e.evidence).weights)
-    if slight or model.sensor.scale > 1:
+    if slight or model.optics.scale > 1:
         for soft in (False, True):
             sharp = model.fit(Start(), soft)
             evidence = sharp.evidence + _FOR_TIED + _FOR_IDEAL + (0 if soft else _FOR_NO_BLUR)
@@ -73,7 +73,7 @@ def _scan(model: Whittle, axis: int, size: int, flat: bool) -> _Scan:
     widths = blur.widths(size, flat)
     weights = blur.weights_of(torch.stack([blur.Shape(size, flat, float(w)).start for w in widths]), size)
     axes = (frequencies, frequencies.new_zeros(1))
-    passed = model.sensor.passed(*(axes[::-1] if axis else axes)).flatten()
+    passed = model.optics.passed(*(axes[::-1] if axis else axes)).flatten()
     passed = passed * (weights @ blur.cosines(size, frequencies)).square()
     slopes = torch.arange(1.0, 5.0, 0.5, dtype=torch.float64)[:, None, None]
     used = informative(data.patch).movedim(axis, 0)[:, 0]

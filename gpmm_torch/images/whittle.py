@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from . import blur, spectrum
+from .optics import Optics
 from .periodograms import Periodograms, informative, leakage
 from .scoring import find_mode
-from .sensor import Sensor
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -37,7 +37,7 @@ class Start(NamedTuple):
         return self._replace(shapes=tuple(shape._replace(ideal=True) for shape in self.shapes))
 
 
-class Estimate(NamedTuple):
+class SceneFit(NamedTuple):
     coefficients: Float[Tensor, "G features"]
     noise: float
     stray: float
@@ -55,35 +55,35 @@ class _Parameters(NamedTuple):
 class Whittle:
     """E[periodogram] = leakage((passed + stray) × spectrum) + noise, for each group of patches.
 
-    A blur that is learnt comes on top of the `sensor`'s, and both lie within `window`. No real blur is
+    A blur that is learnt comes on top of the `optics`'s, and both lie within `window`. No real blur is
     quite what we take it for, and `stray` is the power that gets through where ours has its zeros.
     """
 
     def __init__(
         self,
         data: Periodograms,
-        sensor: Sensor,
+        optics: Optics,
         window: tuple[int, ...],
         least_noise: float,
         noise_is_known: bool,
     ) -> None:
-        self.data, self.sensor, self.window, self.least_noise = data, sensor, window, least_noise
+        self.data, self.optics, self.window, self.least_noise = data, optics, window, least_noise
         self.floor = least_noise if noise_is_known else max(data.floor, least_noise)
         self.usual_log_excess = math.log(self.floor) - (30 if noise_is_known else 0.3)
-        self.frequencies = [spectrum.midpoints(sensor.scale * max(3 * size // 4, 8)) for size in data.patch]
-        self.leaks = [leakage(n, f, sensor.scale) for n, f in zip(data.patch, self.frequencies, strict=True)]
-        self.features, self.passed = spectrum.features(*self.frequencies), sensor.passed(*self.frequencies)
+        self.frequencies = [spectrum.midpoints(optics.scale * max(3 * size // 4, 8)) for size in data.patch]
+        self.leaks = [leakage(n, f, optics.scale) for n, f in zip(data.patch, self.frequencies, strict=True)]
+        self.features, self.passed = spectrum.features(*self.frequencies), optics.passed(*self.frequencies)
         # On a finer grid aliasing fills the zeros anyway, and stray power would only mimic a scene.
-        self.astray = blur.stray_shape(window, *self.frequencies) * (sensor.scale == 1)
+        self.astray = blur.stray_shape(window, *self.frequencies) * (optics.scale == 1)
         self.power = data.power.clamp_min(least_noise / 4)
         independent = 1 / (1 / (_INDEPENDENT * data.counts) + math.prod(data.patch) / _MOST_VALUES)
         self.counts = independent[:, None, None] * informative(data.patch)
 
-    def fit_scene(self) -> Estimate:
-        """With no blur but the sensor's."""
+    def fit_scene(self) -> SceneFit:
+        """With no blur but the optics's."""
         return max(self.fit(Start()), self.fit(Start(), soft=True), key=lambda estimate: estimate.evidence)
 
-    def fit(self, start: Start, soft: bool = False, like: Estimate | None = None) -> Estimate:
+    def fit(self, start: Start, soft: bool = False, like: SceneFit | None = None) -> SceneFit:
         """`like` is an earlier estimate, whose spectra shorten the way."""
         shapes = start.shapes
         mean, covariance = spectrum.coefficient_prior(len(self.power), _SOFT if soft else 1.0)
@@ -116,7 +116,7 @@ class Whittle:
         noise = float(excess) + self.least_noise
         if soft:  # its wide prior is no licence for power that grows with the frequency
             evidence -= _AGAINST_SOFT if coefficients[:, spectrum.SOFTNESS].max() < 0 else math.inf
-        return Estimate(coefficients, noise, float(stray), weights, evidence)
+        return SceneFit(coefficients, noise, float(stray), weights, evidence)
 
     def _surprise(self, expected: Tensor) -> Tensor:
         """One plus a share of the deviance. Its log forgives the few peaks that a regular pattern makes."""

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from gpmm_torch.images import blur, spectrum, whittle
+from gpmm_torch.images.optics import Optics
 from gpmm_torch.images.periodograms import Periodograms, informative, leakage, patches, power_of
 from gpmm_torch.images.posterior import PlanePosterior, Settings
 from gpmm_torch.images.prior import Prior
-from gpmm_torch.images.sensor import Sensor
 from tests.images import scenes
 from tests.reference import assert_close
 
@@ -21,7 +21,7 @@ def posterior(y, weights, scale, device="cpu", tolerance=1e-10):
     square = spectrum.midpoints(30) ** 2
     power = (0.1 + square[:, None] + 2 * square) ** -1.5
     settings = Settings(torch.device(device), edges=False, tolerance=tolerance, samples=150, seed=0)
-    sensor, prior = Sensor(torch.from_numpy(weights), scale), Prior(power, NOISE, NOISE)
+    sensor, prior = Optics(torch.from_numpy(weights), scale), Prior(power, NOISE, NOISE)
     return PlanePosterior(torch.from_numpy(y), sensor, prior, settings)
 
 
@@ -94,4 +94,4 @@ def test_the_fits_gradient_is_that_of_its_loss(monkeypatch):
     image = torch.from_numpy(scenes.observe(scenes.leaves(), scenes.bell())[0])
     data = Periodograms.of(power_of(patches(image, (24, 32), 100)), (24, 32))
     start = whittle.Start((blur.Shape(5, False, 1.5), blur.Shape(6, True, 2.4)))
-    assert whittle.Whittle(data, Sensor.sharp(1), (5, 6), 1e-8, False).fit(start).evidence == 123.0
+    assert whittle.Whittle(data, Optics.sharp(1), (5, 6), 1e-8, False).fit(start).evidence == 123.0

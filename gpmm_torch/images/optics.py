@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Sensor:
+class Optics:
     """Blurs the latent pixels by `weights`, and then averages `scale` × `scale` of them into one."""
 
     weights: Float[Tensor, "m1 m2"]
     scale: int
 
     @classmethod
-    def sharp(cls, scale: int) -> Sensor:
+    def sharp(cls, scale: int) -> Optics:
         return cls(torch.ones(1, 1, dtype=torch.float64), scale)
 
     @property

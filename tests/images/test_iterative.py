@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from gpmm_torch import errors
+from gpmm_torch.images.iterative import IterativeConditioned, conjugate_gradients
 from gpmm_torch.solvers.base import System
 from gpmm_torch.solvers.dense import DenseSolver
 from gpmm_torch.solvers.grid import PixelLatent, Pixels
-from gpmm_torch.solvers.iterative import IterativeConditioned, conjugate_gradients
 from tests.reference import assert_close
 
 F64 = torch.float64

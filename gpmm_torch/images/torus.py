@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .base import System
-from .grid import PixelLatent, Pixels, find_grid
+from ..solvers.base import System
+from ..solvers.grid import PixelLatent, Pixels, find_grid
 
 if TYPE_CHECKING:
     from jaxtyping import Float

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceWarning
-from .base import Conditioned, System
+from ..solvers.base import Conditioned, System
 from .torus import Torus, filtered
 
 if TYPE_CHECKING:
