@@ -4,6 +4,7 @@
 |---------|-------------------------------------------|--------------------|
 | lattice | a stencil, and anchors on a lattice       | one column of lags |
 | stencil | shared offsets and weights, stationarity  | N²/2 times lags    |
+| nodes   | locations on a lattice of G nodes         | G, or G² if warped |
 | sites   | few distinct locations, L                 | L²                 |
 | tiles   | nothing                                   | N²M²/2             |
 """
@@ -21,12 +22,14 @@ from torch import Tensor
 from ..devices import chunks
 from ..windows import Windows, unexamined
 from .latent import Latent
+from .lattice import SiteLattice, toeplitz
 from .rbf import mixed_rbf
+from .sandwich import Blocks, sandwich
 from .terms import broadcast
 from .tiles import Grid, tile_budget, tiled
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Int
 
 #: Rough seconds on one core, with the backward pass. They only rank routes and solvers.
 ENTRY_COST = 6e-9
@@ -155,14 +158,19 @@ def site_weights(mixture: Mixture) -> Float[Tensor, "*batch N L"]:
     """The matrix A of y = A f, with f taken at the distinct locations."""
     sites = mixture.windows.sites
     assert sites is not None
-    shape = (*mixture.weights.shape[:-2], *sites.index.shape)
-    matrix = mixture.weights.new_zeros(*shape[:-1], sites.points.shape[-2])
-    return matrix.scatter_add(-1, sites.index.expand(shape), mixture.weights.expand(shape))
+    return _spread(mixture.weights, sites.index, sites.points.shape[-2])
+
+
+def _spread(weights: Tensor, columns: Int[Tensor, "N M"], length: int) -> Float[Tensor, "*batch N length"]:
+    shape = (*weights.shape[:-2], *columns.shape)
+    return weights.new_zeros(*shape[:-1], length).scatter_add_(
+        -1, columns.expand(shape), weights.expand(shape)
+    )
 
 
 def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Latent, Mixture], Tensor]]]:
     windows = mixture.windows
-    count, entry = windows.count, ENTRY_COST * max(1, len(latent.terms))
+    count, entry = windows.count, ENTRY_COST * max(1, sum(2 if t.state_size else 1 for t in latent.terms))
     routes: list[tuple[float, Callable[[Latent, Mixture], Tensor]]] = []
     routes += [(entry * (count * windows.size) ** 2 / 2, _by_tiles)]
     if has_stencil(latent, mixture) and (lags := windows.lags) is not None:
@@ -170,8 +178,24 @@ def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Lat
         if (lattice := windows.lattice) is not None and lattice.size <= count**2 / 8 + count:
             return [(entry * len(lags.points) * lattice.size + ENTRY_COST * count**2 / 4, _by_lattice)]
     if (sites := windows.sites) is not None and (length := sites.points.shape[-2]) <= max(2048, 3 * count):
-        routes.append((entry * length**2 + 6 * FLOP_COST * count * length * (count + length), _by_sites))
+        routes.append((entry * length**2 + _mixing_cost(_blocks(windows, None)), _by_sites))
+        if (nodes := SiteLattice.of(windows, latent)) is not None:
+            passes = sum(0.3 if part.white else 1 + (part.warp is not None) for part in latent.parts() or ())
+            cost = ENTRY_COST * passes * len(nodes.nodes) ** 2 + _mixing_cost(_blocks(windows, nodes))
+            routes.append((cost, _by_nodes))
     return routes
+
+
+def _blocks(windows: Windows, nodes: SiteLattice | None) -> Blocks:
+    sites = windows.sites
+    assert sites is not None
+    if nodes is None:
+        return windows.once("blocks of sites", lambda: Blocks.of(sites.index))
+    return windows.once("blocks of nodes", lambda: Blocks.of(nodes.sites[sites.index]))
+
+
+def _mixing_cost(blocks: Blocks) -> float:
+    return 8 * FLOP_COST * blocks.multiplications
 
 
 def _by_lattice(latent: Latent, mixture: Mixture) -> Tensor:
@@ -186,10 +210,6 @@ def _by_lattice(latent: Latent, mixture: Mixture) -> Tensor:
     )
 
 
-def toeplitz(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N N"]:
-    return torch.cat([column[..., 1:].flip(-1), column], -1).unfold(-1, column.shape[-1], 1).flip(-2)
-
-
 def _by_stencil(latent: Latent, mixture: Mixture) -> Tensor:
     lags = mixture.windows.lags
     assert lags is not None
@@ -200,7 +220,14 @@ def _by_sites(latent: Latent, mixture: Mixture) -> Tensor:
     sites = mixture.windows.sites
     assert sites is not None
     matrix, at_sites = site_weights(mixture), Mixture.at(sites.points, mixture.weights.dtype)
-    return matrix @ _tiled(latent, at_sites, at_sites, _pairwise, 1) @ matrix.mT
+    return sandwich(matrix, _tiled(latent, at_sites, at_sites, _pairwise, 1), _blocks(mixture.windows, None))
+
+
+def _by_nodes(latent: Latent, mixture: Mixture) -> Tensor:
+    sites, nodes = mixture.windows.sites, SiteLattice.of(mixture.windows, latent)
+    assert sites is not None and nodes is not None
+    matrix = _spread(mixture.weights, nodes.sites[sites.index], len(nodes.nodes))
+    return sandwich(matrix, nodes.covariance(latent), _blocks(mixture.windows, nodes))
 
 
 def _by_tiles(latent: Latent, mixture: Mixture) -> Tensor:

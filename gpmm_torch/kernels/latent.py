@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gpytorch
 import torch
@@ -13,12 +13,15 @@ from torch import Tensor
 
 from ..snapshot import Snapshot
 from .modulated import ModulatedKernel
-from .terms import Shape, Term, broadcast
+from .profile import Profile
+from .terms import Shape, Term, alike, broadcast, stacked
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 _MATERN: dict[float, Shape] = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
+#: Up to this many, calls cost more than entries, and terms that are alike are evaluated together.
+_FEW_LAGS = 4096
 # GPyTorch calls any kernel with a lengthscale stationary, and a subclass may compute anything.
 _STATIONARY = (
     kernels.RBFKernel,
@@ -38,6 +41,18 @@ class Units:
     variance: Float[Tensor, "*batch"]
     origin: Float[Tensor, " D"]
     unit: float
+
+
+class Part(NamedTuple):
+    """scale(x) k(warp(x) - warp(x')) scale(x'), with a stationary k."""
+
+    latent: Latent
+    scale: Profile | None
+    warp: Profile | None
+
+    @property
+    def white(self) -> bool:
+        return self.latent.kernel is None and all(term.shape == "white" for term in self.latent.terms)
 
 
 @dataclass(frozen=True)
@@ -74,9 +89,25 @@ class Latent:
         """With noise that is shared by the locations within `resolution` of each other."""
         return self.plus(Term("white", variance, variance.new_full((1,), resolution)))
 
+    def parts(self) -> list[Part] | None:
+        """The terms by the profiles that they share. None for a `kernel` that is not stationary."""
+        if self.stationary:
+            return [Part(self, None, None)]
+        if self.kernel is not None:
+            return None
+        groups: dict[tuple[Profile | None, Profile | None], list[Term]] = {}
+        for term in self.terms:
+            groups.setdefault((term.scale, term.warp), []).append(replace(term, scale=None, warp=None))
+        return [Part(Latent(tuple(terms), dtype=self.dtype), *shared) for shared, terms in groups.items()]
+
     def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
         """A stationary covariance at the given differences of locations."""
-        values = self._terms_at(lags)
+        rounded = lags.to(self.dtype)
+        groups = alike(self.terms) if lags.numel() <= _FEW_LAGS else [[term] for term in self.terms]
+        values = [
+            terms[0].at(rounded) if len(terms) == 1 else stacked(terms).at(rounded.unsqueeze(-3)).sum(-2)
+            for terms in groups
+        ]
         if self.kernel is not None:
             # GPyTorch subtracts only for a diagonal. Elsewhere it expands the square, and loses digits.
             values.append(self._kernel_diagonal(lags, torch.zeros_like(lags)))
@@ -101,18 +132,17 @@ class Latent:
         return sum(values[1:], values[0])
 
     def diagonal(self, x: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
+        zero = torch.zeros_like(x, dtype=self.dtype)
         values = [
-            value if term.scale is None else value * term.scale(x[..., 0]).square().to(self.dtype)
-            for term, value in zip(self.terms, self._terms_at(torch.zeros_like(x)), strict=True)
+            term.at(zero)
+            if term.scale is None
+            else term.at(zero) * term.scale(x[..., 0]).square().to(self.dtype)
+            for term in self.terms
         ]
         if self.kernel is not None:
             x = torch.zeros_like(x) if self.stationary else x
             values.append(self._kernel_diagonal(x, x))
         return sum(values[1:], values[0])
-
-    def _terms_at(self, lags: Tensor) -> list[Tensor]:
-        rounded = lags.to(self.dtype)
-        return [term.at(rounded) for term in self.terms]
 
     def _kernel_diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
         assert self.kernel is not None

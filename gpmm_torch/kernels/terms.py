@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -93,6 +95,29 @@ class Term:
         return values * torch.cos(self.frequency.unsqueeze(-1) * _distance(lags, 1))
 
 
+def alike(terms: Iterable[Term]) -> list[list[Term]]:
+    """The terms in groups that differ only in their numbers."""
+    groups: dict[tuple, list[Term]] = {}
+    for term in terms:
+        kind = term.shape, term.frequency is None, term.lengthscale.shape[-1], term.scale, term.warp
+        groups.setdefault(kind, []).append(term)
+    return list(groups.values())
+
+
+def stacked(terms: list[Term]) -> Term:
+    """Terms that are `alike` as one, with a last batch axis that lists them. Profiles get no such axis."""
+
+    def stack(name: str, axis: int) -> Any:
+        values = [getattr(term, name) for term in terms]
+        if values[0] is None or len(values) == 1:
+            return None if values[0] is None else values[0].unsqueeze(axis)
+        return torch.stack(torch.broadcast_tensors(*values), axis)
+
+    numbers = stack("variance", -1), stack("lengthscale", -2), stack("frequency", -1)
+    return Term(terms[0].shape, *numbers, terms[0].scale, terms[0].warp)
+
+
+@functools.lru_cache(maxsize=4096)
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """`torch.broadcast_shapes`, which is slow to call and takes a second to import what it needs."""
     return torch.Size(np.broadcast_shapes(*shapes))

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..devices import chunks, recomputed, require_memory
 from ..kernels.assembly import Mixture, covariance, cross_covariance, variances
 from ..kernels.latent import Latent
+from ..kernels.lattice import SiteLattice
 from ..kernels.terms import broadcast
 from ..windows import Windows
 from .cholesky import draw
@@ -107,6 +108,17 @@ class Conditioned(ABC):
         return torch.cat([alpha.mT @ self._cross(self.system.latent, query[rows]) for rows in slices], -1)[
             ..., 0, :
         ]
+
+    def site_means(self) -> Float[Tensor, "*batch L"]:
+        """`means` at `windows.sites`, which on a lattice is K Wᵀ α by Fourier transforms."""
+        system, sites = self.system, self.system.windows.sites
+        assert sites is not None
+        lattice = SiteLattice.of(system.windows, system.latent)
+        if lattice is None or not lattice.multiplies(system.latent) or system.latent.dtype != torch.float64:
+            return self.means(sites.points)
+        shares = self.solve(self.residual.unsqueeze(-1)) * system.weights
+        totals = shares.new_zeros(*shares.shape[:-2], sites.points.shape[-2])
+        return lattice.times(system.latent, totals.index_add_(-1, sites.index.flatten(), shares.flatten(-2)))
 
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         """Mean and variance of new mixtures of f, or of the measurements f + ε."""

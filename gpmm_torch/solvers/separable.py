@@ -16,7 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices import chunks
-from ..kernels.assembly import FLOP_COST, toeplitz
+from ..kernels.assembly import FLOP_COST
+from ..kernels.lattice import toeplitz
 from .base import Conditioned, Likelihood, Moments, Solver, System
 from .cholesky import LOG_2PI, smallest_jitter
 from .grid import Grid, PixelLatent, find_grid

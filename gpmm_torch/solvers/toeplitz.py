@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column, toeplitz
+from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column
+from ..kernels.lattice import toeplitz
 from .base import Likelihood, System
 from .cholesky import LOG_2PI, factorise_built, log_determinant, solve
 from .dense import DenseSolver, require_matrices

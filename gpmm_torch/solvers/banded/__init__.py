@@ -6,7 +6,6 @@ that meet their neighbours only through a few shared observations and the Markov
 
 | module        | its job                                                       |
 |---------------|---------------------------------------------------------------|
-| `markov`      | Matérn terms as a state of a few numbers                      |
 | `reach`       | how far the rest of the kernel reaches                        |
 | `layout`      | sorting the windows and cutting them into cells               |
 | `plan`        | the cheapest cells, and what they cost                        |

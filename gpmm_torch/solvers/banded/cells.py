@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels.latent import Latent
+from ...kernels.markov import State
 from ...kernels.terms import broadcast
 from ...snapshot import map_tensors
 from ..base import System
 from .layout import Ordering, take
-from .markov import State
 from .plan import Plan, arrange
 from .routes import ROUTES, Functions, between, mixed
 from .steps import Joint
@@ -156,23 +156,31 @@ class _Symmetric(torch.autograd.Function):
         rows, columns = slice(size + slots - owned, size + slots), slice(size, size + slots)
         places = [(rows, columns), (rows, slice(size)), (slice(-size, None), slice(size, size + owned))]
         ctx.places, ctx.parts = [*places, (slice(-size, None), slice(size))], 1 + len(with_state)
-        half = noise.new_zeros(*noise.shape[:-1], slots + 2 * size, slots + 2 * size)
-        for place, part in zip(ctx.places, (lower, *with_state), strict=False):
-            half[..., place[0], place[1]] = part
         present = pad(present, (size, size), value=1.0)
-        half.tril_().mul_(present.unsqueeze(-1)).mul_(present.unsqueeze(-2))
-        half.diagonal(0, -2, -1)[..., rows].add_(noise).mul_(0.5)
+        matrix = noise.new_zeros(*noise.shape[:-1], slots + 2 * size, slots + 2 * size)
+        for index, (part, (down, across)) in enumerate(zip((lower, *with_state), ctx.places, strict=False)):
+            part = part * present[..., down, None] * present[..., None, across]
+            if index == 0:
+                part.tril_(slots - owned)
+            matrix[..., down, across] = part
+            matrix[..., across, down] += part.mT
+        matrix.diagonal(0, -2, -1)[..., rows].mul_(0.5).add_(noise)
         ctx.save_for_backward(present)
-        return half + half.mT
+        return matrix
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        """It is linear, so this serves for higher derivatives too."""
         (present,) = ctx.saved_tensors
-        by_noise = grad.diagonal(0, -2, -1)[..., ctx.places[0][0]]
-        half = (grad + grad.mT).tril_().mul_(present.unsqueeze(-1)).mul_(present.unsqueeze(-2))
-        half.diagonal(0, -2, -1).mul_(0.5)
-        return None, by_noise, *(half[..., rows, columns] for rows, columns in ctx.places[: ctx.parts])
+        by_lower, *by_state = (
+            (grad[..., down, across] + grad[..., across, down].mT)
+            .mul_(present[..., down, None])
+            .mul_(present[..., None, across])
+            for down, across in ctx.places[: ctx.parts]
+        )
+        separator = by_lower.shape[-1] - by_lower.shape[-2]
+        by_lower.tril_(separator).diagonal(separator, -2, -1).mul_(0.5)
+        return None, grad.diagonal(0, -2, -1)[..., ctx.places[0][0]], by_lower, *by_state
 
 
 def _in_float64(system: System) -> System:

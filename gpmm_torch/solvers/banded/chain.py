@@ -112,7 +112,7 @@ class Chain:
             rows = torch.cat([torch.cat([*first[i::2], *second[i::2]], -2) for i in (0, 1)], -1)
             ports = _followed(rows.unflatten(-2, (2, 2 * port)).flatten(-4, -3), odd)
         own, cross = self.interiors.invert(ports, weight)
-        return together(together(own, cross.mT).mT, together(cross, ports).mT)
+        return together(together(own, cross, -1), together(cross.mT, ports, -1)).contiguous()
 
 
 class Reduce(torch.autograd.Function):
@@ -146,7 +146,8 @@ class Reduce(torch.autograd.Function):
         whites = [torch.cat([white, weight * white], -1) for white in saved[:count]]
         alpha, adjoint = chain.substitute(whites, pad(by_ports, (by_ports.shape[-1], 0))).chunk(2, -1)
         by_matrix = chain.invert(by_element, weight.sum(-1))
-        by_matrix -= torch.cat([alpha, adjoint], -1) @ (torch.cat([adjoint, alpha], -1).mT / 2)
+        left, right = (torch.cat(pair, -1).flatten(0, -3) for pair in ((alpha, adjoint), (adjoint, alpha)))
+        by_matrix.view(-1, *by_matrix.shape[-2:]).baddbmm_(left, right.mT, alpha=-0.5)
         return by_matrix, adjoint + weight * alpha, None, None
 
 

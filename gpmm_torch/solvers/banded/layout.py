@@ -87,7 +87,8 @@ class Ordering(NamedTuple):
             firsts = bases - bases.amin((-2, -1), keepdim=True)
             lattice = find_lattice(torch.cat([firsts.flatten(), offsets - offsets.min()]), windows.rounding)
         marks = torch.cat([starts[..., :1], ends], -1)
-        return cls(origin, order, marks, Extents(starts, ends), None if lattice is None else lattice.step)
+        step = lattice.step if lattice is not None and lattice.step > 2 * windows.resolution else None
+        return cls(origin, order, marks, Extents(starts, ends), step)
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from .reach import reach
 
 # Rough seconds on one core with the backward pass, on the dense solvers' scale: for a call, a term of
 # the kernel, a level of joints and a cell; for a kernel value, an entry of a block and a multiplication.
-_CALL, _TERM, _LEVEL, _CELL = 3e-4, 5e-4, 3e-4, 2e-6
-_VALUE, _ENTRY, _FLOP = 6e-9, 2.2e-8, 6.5e-11
+_CALL, _TERM, _LEVEL, _CELL = 1e-3, 4e-4, 3e-4, 2e-6
+_VALUE, _ENTRY, _FLOP = 6e-9, 3e-8, 8e-11
 
 
 class Plan(NamedTuple):
@@ -78,6 +78,8 @@ class _Needs(NamedTuple):
     separator: int
     state: int
     terms: int
+    parts: int  # that the lattice route multiplies by one at a time
+    warped: int  # terms
     lags: int | None  # between shared offsets, if the weights are shared too
     step: float | None
     batch: int
@@ -90,6 +92,8 @@ class _Needs(NamedTuple):
             max(overlap, int(state == 0)),
             state,
             len(latent.terms) + 4 * (latent.kernel is not None),
+            sum(not part.white for part in latent.parts() or ()),
+            sum(term.warp is not None for term in latent.terms),
             None if lags is None else len(lags.points),
             ordering.step if latent.stationary or latent.kernel is None else None,
             system.batch_shape.numel(),
@@ -98,7 +102,7 @@ class _Needs(NamedTuple):
     def plans(self, ordering: Ordering, windows: Windows) -> Iterator[Plan]:
         """A longer interior costs more to assemble and to factorise, and leaves fewer cells to join."""
         sites, port, size = self._site_extents(ordering, windows), self.separator + self.state, windows.size
-        for interior in {4, 8, 16, 32, 64, port // 2 + 1, port + 1, 2 * port + 1}:
+        for interior in {1, 2, 4, 8, 16, 32, 64, port // 2 + 1, port + 1, 2 * port + 1}:
             layout = Layout.even(windows.count, self.separator, interior)
             rows, slots = layout.stride, layout.slots
             near = rows * (self.separator + 1) * (self.lags or size**2)
@@ -106,8 +110,11 @@ class _Needs(NamedTuple):
             yield self._plan(layout, "pairs", slots * size, max(near, far), near * self.terms + 2 * far, 0)
             if self.step is not None:
                 length = round(ordering.extents.span(slots) / self.step) + 1
-                values = length * (length / layout.cells + 4 * self.state + slots / 2)
-                yield self._plan(layout, "lattice", length, slots * length, values, rows * length)
+                values = length * (
+                    length * (self.parts / layout.cells + 2 * self.warped) + 4 * self.state + slots / 2
+                )
+                largest = max(slots, length * bool(self.warped)) * length
+                yield self._plan(layout, "lattice", length, largest, values, self.parts * rows * length)
             if sites is not None:
                 length = round(sites.span(slots)) + 1
                 values = length * (length * self.terms + 4 * self.state + slots / 2)
@@ -120,7 +127,8 @@ class _Needs(NamedTuple):
         unknowns = layout.slots + 2 * self.state
         flops = unknowns**3 + mixing * (locations + layout.slots)
         cell = _CELL + _VALUE * values + _ENTRY * unknowns**2 + _FLOP * flops
-        overhead = _CALL + _TERM * self.terms + _LEVEL * math.ceil(math.log2(layout.cells))
+        calls = (_CALL + _TERM * self.terms) * (2 if route == "pairs" else 1)  # a band, and then a tail
+        overhead = calls + _LEVEL * math.ceil(math.log2(layout.cells))
         return Plan(layout, route, locations, unknowns, largest, layout.cells * cell + overhead / self.batch)
 
     def _site_extents(self, ordering: Ordering, windows: Windows) -> Extents | None:

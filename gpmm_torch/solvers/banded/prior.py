@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels.latent import Latent
+from ...kernels.markov import State, recur
 from ...kernels.terms import Term, broadcast
 from ...windows import unexamined
 from ..base import System
@@ -18,7 +19,6 @@ from .cells import Cells
 from .chain import Chain
 from .jitter import with_jitter
 from .layout import take
-from .markov import State
 from .steps import condense
 
 if TYPE_CHECKING:
@@ -91,22 +91,8 @@ def _markov(state: State, x: Tensor, normals: _Normals) -> Tensor:
     steps = pad(state.transition(x[..., :-1], x[..., 1:]), (0, 0, 0, 0, 1, 0))
     identity = torch.eye(state.size, dtype=x.dtype, device=x.device)
     shocks = torch.linalg.cholesky_ex((1 + 16 * torch.finfo(x.dtype).eps) * identity - steps @ steps.mT)[0]
-    states = _recur(steps, shocks @ normals(x.shape[-1], state.size))
+    states = recur(steps, shocks @ normals(x.shape[-1], state.size))
     return (state.output.unsqueeze(-1) * states).sum(-2)
-
-
-def _recur(steps: Float[Tensor, "*batch K d d"], shocks: Float[Tensor, "*batch K d count"]) -> Tensor:
-    """z_k = steps_k z_(k-1) + shocks_k, by solving for every second one first."""
-    count = shocks.shape[-3]
-    if count == 1:
-        return shocks
-    (first_step, second_step), (first, second) = (
-        pad(values, (0, 0, 0, 0, 0, count % 2)).unflatten(-3, (-1, 2)).unbind(-3)
-        for values in (steps, shocks)
-    )
-    second = _recur(second_step @ first_step, second + second_step @ first)
-    first = first + first_step @ pad(second[..., :-1, :, :], (0, 0, 0, 0, 1, 0))
-    return torch.stack([first, second], -3).flatten(-4, -3)[..., :count, :, :]
 
 
 def _smoothed(x: Float[Tensor, "*batch K"], normals: _Normals) -> Tensor:

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...devices import chunks, recomputed
-from ...kernels.assembly import has_stencil, stencil_covariance, toeplitz
+from ...kernels.assembly import has_stencil, stencil_covariance
 from ...kernels.latent import Latent
+from ...kernels.lattice import toeplitz
 from ...kernels.terms import broadcast
 from .layout import take
 
@@ -71,19 +72,23 @@ class OnLattice(_OnGrid):
     def lower(self, latent: Latent) -> Tensor:
         steps = torch.arange(self.grid.shape[-1], dtype=torch.float64, device=self.grid.device)
         lags, origin = self.step * steps.unsqueeze(-1), self.cells.ordering.origin
-        if latent.stationary:
-            return self._blurred(self.owned, latent.at(lags)) @ self.matrix.mT
-        # Terms with one scale are stationary once it is moved into the weights.
-        blurred = []
-        for scale in dict.fromkeys(term.scale for term in latent.terms if term.warp is None):
-            column = Latent(tuple(t for t in latent.terms if t.scale is scale and t.warp is None)).at(lags)
-            if scale is None:
-                blurred.append(self._blurred(self.owned, column))
+        parts, blurred = latent.parts(), []
+        assert parts is not None
+        for part in parts:  # each is stationary once its scale is moved into the weights
+            scale, places = (
+                None
+                if profile is None
+                else profile(self.grid.flatten(-2) + origin).unflatten(-1, (-1, len(steps)))
+                for profile in (part.scale, part.warp)
+            )
+            weights = self.owned if scale is None else self.owned * scale.unsqueeze(-2)
+            if places is not None:
+                weights = weights @ between(part.latent, places, places, 0.0)
+            elif part.white:
+                weights = weights * part.latent.at(lags[:1])[..., None, None]
             else:
-                sizes = scale(self.grid.flatten(-2) + origin).unflatten(-1, (-1, 1, len(steps)))
-                blurred.append(self._blurred(self.owned * sizes, column) * sizes)
-        if warped := [term for term in latent.terms if term.warp is not None]:
-            blurred.append(self.owned @ between(Latent().plus(*warped), self.grid, self.grid, origin))
+                weights = self._blurred(weights, part.latent.at(lags))
+            blurred.append(weights if scale is None else weights * scale.unsqueeze(-2))
         return sum(blurred[1:], blurred[0]) @ self.matrix.mT
 
     @staticmethod

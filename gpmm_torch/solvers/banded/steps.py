@@ -140,10 +140,10 @@ def apart(rows: Tensor, port: int) -> tuple[Tensor, Tensor]:
     return interior, torch.cat([left, right], -2)
 
 
-def together(interior: Tensor, ports: Tensor) -> Tensor:
+def together(interior: Tensor, ports: Tensor, dim: int = -2) -> Tensor:
     """The reverse of `apart`."""
-    left, right = ports.chunk(2, -2)
-    return torch.cat([left, interior, right], -2)
+    left, right = ports.chunk(2, dim)
+    return torch.cat([left, interior, right], dim)
 
 
 def _signed_cholesky(matrix: Tensor, negative: int) -> Tensor:

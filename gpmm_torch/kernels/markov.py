@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...kernels.profile import Profile
-from ...kernels.terms import ORDERS, RATES, Term
+from .profile import Profile
+from .terms import ORDERS, RATES, Term, alike, broadcast, stacked
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -26,7 +27,8 @@ class State:
     """
 
     def __init__(self, terms: Iterable[Term], device: torch.device, origin: float = 0.0) -> None:
-        self.terms, self.origin = [term for term in terms if term.state_size], origin
+        groups = alike(term for term in terms if term.state_size)
+        self.terms, self.origin = [term for group in groups for term in group], origin
         self.size = sum(term.state_size for term in self.terms)
         if not self.terms:
             return
@@ -35,17 +37,17 @@ class State:
         variance = torch.stack(torch.broadcast_tensors(*(term.variance for term in self.terms)), -1) @ owner
         # Any two factors of the variance will do. These have a gradient where it is zero.
         scale = variance.detach().sqrt().clamp_min(1e-150)
+        self._readout = variance * self.output
         self._ahead = (variance / scale).unsqueeze(-1) * (self.output @ self.matrices)
         self._behind = scale.unsqueeze(-1) * (self.matrices @ self.output)
-        self._rates = [RATES[term.shape] / term.lengthscale for term in self.terms]
+        self._kinds = [stacked(group) for group in groups]
 
     def transition(
         self, start: Float[Tensor, "*batch K"], end: Float[Tensor, "*batch K"]
     ) -> Float[Tensor, "*batch K d d"]:
         """Cov(z(end), z(start))."""
-        return (self._basis(start, end, 1).mT @ self.matrices.flatten(1)).unflatten(
-            -1, (self.size, self.size)
-        )
+        basis = self._basis(lambda warp: torch.sub(*self._along(warp, 1, end, start)), 1)
+        return (basis.mT @ self.matrices.flatten(1)).unflatten(-1, (self.size, self.size))
 
     def with_ends(
         self, mix: Callable[[Callable[[Tensor], Tensor]], Tensor], before: Tensor, after: Tensor
@@ -56,9 +58,11 @@ class State:
         """
 
         def both_bases(locations: Tensor) -> Tensor:
-            start, here, end = torch.broadcast_tensors(before, locations, after)
-            ends = torch.stack([start, here], -3), torch.stack([here, end], -3)
-            return self._basis(*ends, 3, here.unsqueeze(-3)).flatten(-4, -3)
+            def lags(warp: Profile | None) -> Tensor:
+                start, here, end = self._along(warp, 2, before, locations, after)
+                return torch.stack(torch.broadcast_tensors(here - start, end - here), -3)
+
+            return self._basis(lags, 3, locations.unsqueeze(-3)).flatten(-4, -3)
 
         bases = mix(both_bases)
         ahead, behind = bases.flatten(-3, -2).unflatten(-1, (-1, 2)).unbind(-1)
@@ -79,40 +83,72 @@ class State:
             own, start = slice(start, start + size), start + size
             moved = later.flatten(-3, -2).unsqueeze(-3) @ self.matrices[own, own, own]
             parts.append(moved.unflatten(-2, later.shape[-3:-1]) @ earlier.mT.unsqueeze(-4))
-        return (self._basis(ends, starts, 3) * torch.cat(parts, -4)).sum(-4)
+        basis = self._basis(lambda warp: torch.sub(*self._along(warp, 3, starts, ends)), 3)
+        return (basis * torch.cat(parts, -4)).sum(-4)
 
-    def _basis(self, start: Tensor, end: Tensor, dims: int, scaled_at: Tensor | None = None) -> Tensor:
+    def times(self, x: Float[Tensor, "*batch K"], values: Float[Tensor, "*batch K"]) -> Tensor:
+        """The covariance at the sorted points `x`, times `values`: one sweep each way. Without any scale."""
+        batch = broadcast(x.shape[:-1], values.shape[:-1], *(term.batch_shape for term in self.terms))
+        x, values = (each.expand(*batch, -1) for each in (x, values))
+        x, both = torch.stack([x, -x.flip(-1)]), torch.stack([values, values.flip(-1)])
+        steps = pad(self.transition(x[..., :-1], x[..., 1:]), (0, 0, 0, 0, 1, 0))
+        states = recur(steps, (both.unsqueeze(-1) * self.output).unsqueeze(-1)).squeeze(-1)
+        onwards, backwards = (states * self._readout.unsqueeze(-2)).sum(-1)
+        return onwards + backwards.flip(-1) - (self._readout @ self.output).unsqueeze(-1) * values
+
+    def _along(self, profile: Profile | None, dims: int, *places: Tensor) -> tuple[Tensor, ...]:
+        """A profile, or else the identity, at several sets of locations that fill the last `dims` axes."""
+        if profile is None:
+            return places
+        batch, sizes = (
+            broadcast(*(x.shape[:-dims] for x in places)),
+            [x.shape[-dims:].numel() for x in places],
+        )
+        values = profile(torch.cat([x.flatten(-dims).expand(*batch, -1) for x in places], -1) + self.origin)
+        return tuple(
+            v.unflatten(-1, x.shape[-dims:]) for v, x in zip(values.split(sizes, -1), places, strict=True)
+        )
+
+    def _basis(
+        self, lags: Callable[[Profile | None], Tensor], dims: int, scaled_at: Tensor | None = None
+    ) -> Tensor:
         """uᵏ exp(-u), times a cosine and a sine if the term oscillates, on an axis before the last `dims`.
 
-        A negative lag belongs to an entry that is not used, and is only kept finite.
+        `lags` gives them under a warp. A negative one belongs to an entry that is not used, and is only
+        kept finite.
         """
-
-        def along(profile: Profile, x: Tensor) -> Tensor:
-            return profile(x.flatten(-dims) + self.origin).unflatten(-1, x.shape[-dims:])
-
-        lags = end - start
-        shape, plain, functions = lags.shape[-dims:], lags.flatten(-dims), []
-        scales: dict[Profile, Tensor] = {}
-        for term, rate in zip(self.terms, self._rates, strict=True):
-            flat = (
-                plain
-                if term.warp is None
-                else (along(term.warp, end) - along(term.warp, start)).flatten(-dims)
-            )
-            u = (flat * rate).clamp(-1, 200)
+        lags, parts = functools.cache(lags), []
+        scales = functools.cache(lambda scale, x: self._along(scale, dims, x)[0].unsqueeze(-1 - dims))
+        for kind in self._kinds:
+            shape, flat = lags(kind.warp).shape[-dims:], lags(kind.warp).flatten(-dims).unsqueeze(-2)
+            u = (flat * (RATES[kind.shape] / kind.lengthscale)).clamp(-1, 200)
             waves = [(-u).exp()]
-            if term.scale is not None and scaled_at is not None:
-                if term.scale not in scales:
-                    scales[term.scale] = along(term.scale, scaled_at)
-                waves = [(waves[0].unflatten(-1, shape) * scales[term.scale]).flatten(-dims)]
-            if term.frequency is not None:
-                phase = flat * term.frequency.unsqueeze(-1)
+            if kind.scale is not None and scaled_at is not None:
+                waves = [(waves[0].unflatten(-1, shape) * scales(kind.scale, scaled_at)).flatten(-dims)]
+            if kind.frequency is not None:
+                phase = flat * kind.frequency.unsqueeze(-1)
                 waves = [waves[0] * phase.cos(), waves[0] * phase.sin()]
-            functions += waves
-            for _ in range(ORDERS[term.shape] - 1):
+            functions = waves
+            for _ in range(ORDERS[kind.shape] - 1):
                 waves = [wave * u for wave in waves]
-                functions += waves
-        return torch.stack(torch.broadcast_tensors(*functions), -2).unflatten(-1, shape)
+                functions = functions + waves
+            parts.append(functions[0] if len(functions) == 1 else torch.stack(functions, -2).flatten(-3, -2))
+        batch = broadcast(*(part.shape[:-2] for part in parts))
+        return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2).unflatten(-1, shape)
+
+
+def recur(steps: Float[Tensor, "*batch K d d"], shocks: Float[Tensor, "*batch K d count"]) -> Tensor:
+    """z_k = steps_k z_(k-1) + shocks_k, by solving for every second one first."""
+    count = shocks.shape[-3]
+    if count == 1:
+        return shocks
+    (first_step, second_step), (first, second) = (
+        pad(values, (0, 0, 0, 0, 0, count % 2)).unflatten(-3, (-1, 2)).unbind(-3)
+        for values in (steps, shocks)
+    )
+    second = recur(second_step @ first_step, second + second_step @ first)
+    first = first + first_step @ pad(second[..., :-1, :, :], (0, 0, 0, 0, 1, 0))
+    return torch.stack([first, second], -3).flatten(-4, -3)[..., :count, :, :]
 
 
 @functools.lru_cache(maxsize=256)
