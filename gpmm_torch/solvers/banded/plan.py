@@ -78,11 +78,12 @@ class _Needs(NamedTuple):
     separator: int
     state: int
     terms: int
-    parts: int  # that the lattice route multiplies by one at a time
-    warped: int  # terms
     lags: int | None  # between shared offsets, if the weights are shared too
     step: float | None
     batch: int
+    # Pickled windows hold the plans that were made for them, so later fields need defaults.
+    parts: int = 1  # that the lattice route multiplies by one at a time
+    warped: int = 0  # terms
 
     @classmethod
     def of(cls, system: System, ordering: Ordering, overlap: int) -> _Needs:
@@ -92,11 +93,11 @@ class _Needs(NamedTuple):
             max(overlap, int(state == 0)),
             state,
             len(latent.terms) + 4 * (latent.kernel is not None),
-            sum(not part.white for part in latent.parts() or ()),
-            sum(term.warp is not None for term in latent.terms),
             None if lags is None else len(lags.points),
             ordering.step if latent.stationary or latent.kernel is None else None,
             system.batch_shape.numel(),
+            sum(not part.white for part in latent.parts() or ()),
+            sum(term.warp is not None for term in latent.terms),
         )
 
     def plans(self, ordering: Ordering, windows: Windows) -> Iterator[Plan]:
