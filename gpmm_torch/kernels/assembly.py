@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -25,7 +25,7 @@ from .latent import Latent
 from .lattice import SiteLattice, toeplitz
 from .rbf import mixed_rbf
 from .sandwich import Blocks, sandwich
-from .terms import broadcast
+from .terms import Term, broadcast
 from .tiles import Grid, tile_budget, tiled
 
 if TYPE_CHECKING:
@@ -231,8 +231,15 @@ def _by_nodes(latent: Latent, mixture: Mixture) -> Tensor:
 
 
 def _by_tiles(latent: Latent, mixture: Mixture) -> Tensor:
+    def plain(term: Term, weights: Tensor) -> Tensor:
+        return _by_pairs(replace(latent, terms=(term,)), replace(mixture, weights=weights))
+
     if torch.is_grad_enabled() and _suits_mixed_rbf(latent, mixture):
-        return mixed_rbf(latent.terms[0], mixture.windows.points[..., 0], mixture.weights)
+        return mixed_rbf(latent.terms[0], mixture.windows.points[..., 0], mixture.weights, plain)
+    return _by_pairs(latent, mixture)
+
+
+def _by_pairs(latent: Latent, mixture: Mixture) -> Tensor:
     return _tiled(latent, mixture, mixture, _pairwise, mixture.windows.size**2)
 
 

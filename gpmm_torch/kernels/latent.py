@@ -11,6 +11,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..errors import InputError
 from ..snapshot import Snapshot
 from .modulated import ModulatedKernel
 from .profile import Profile
@@ -109,8 +110,7 @@ class Latent:
             for terms in groups
         ]
         if self.kernel is not None:
-            # GPyTorch subtracts only for a diagonal. Elsewhere it expands the square, and loses digits.
-            values.append(self._kernel_diagonal(lags, torch.zeros_like(lags)))
+            values.append(self._kernel_at(lags))
         return sum(values[1:], values[0])
 
     def pairs(
@@ -126,7 +126,8 @@ class Latent:
         if self.kernel is not None:
             # Given equal inputs, a sum with a LinearKernel factorises itself. A spare column prevents that.
             inputs = self._kernel_inputs(x1, torch.cat([x2, x2[..., :1, :]], -2))
-            with gpytorch.settings.lazily_evaluate_kernels(False):
+            # In trace mode its RBF and Matérn kernels drop a backward pass that is good only once.
+            with gpytorch.settings.lazily_evaluate_kernels(False), gpytorch.settings.trace_mode(True):
                 matrix = self.kernel(*inputs).to_dense()[..., :-1]
             values.append(matrix if self.units is None else matrix * self.units.variance[..., None, None])
         return sum(values[1:], values[0])
@@ -144,6 +145,17 @@ class Latent:
             values.append(self._kernel_diagonal(x, x))
         return sum(values[1:], values[0])
 
+    def _kernel_at(self, lags: Tensor) -> Tensor:
+        """GPyTorch subtracts only for a diagonal. Elsewhere it expands the square, and loses digits.
+
+        Its distance has no second derivative at zero, so a constant lag is moved off that.
+        """
+        apart = lags if lags.requires_grad else lags.masked_fill(lags == 0, 1e-60)
+        values = self._kernel_diagonal(torch.zeros_like(lags), apart)
+        if lags.requires_grad and values.requires_grad:
+            values.register_hook(_refuse_second_derivatives)
+        return values
+
     def _kernel_diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
         assert self.kernel is not None
         values = self.kernel(*self._kernel_inputs(x1, x2), diag=True)
@@ -155,6 +167,14 @@ class Latent:
         if self.units is not None:
             points = tuple(self.units.origin + self.units.unit * x for x in points)
         return [x.to(self.dtype).expand(*batch, -1, -1) for x in points]
+
+
+def _refuse_second_derivatives(_: Tensor) -> None:
+    if torch.is_grad_enabled():
+        raise InputError(
+            "This GPyTorch kernel has no second derivatives where locations require a gradient. Hold them "
+            "fixed, or use a sum of RBF and Matérn kernels."
+        )
 
 
 def _lags(x1: Tensor, x2: Tensor) -> Tensor:
@@ -173,7 +193,8 @@ def _terms(kernel: kernels.Kernel) -> tuple[Term, ...] | None:
     if kind is kernels.ScaleKernel and (inner := _terms(kernel.base_kernel)):
         return tuple(replace(term, variance=term.variance * kernel.outputscale) for term in inner)
     if kind is ModulatedKernel and (inner := _terms(kernel.base_kernel)) and all(t.stationary for t in inner):
-        return tuple(replace(term, scale=kernel.scale, warp=kernel.warp) for term in inner)
+        scale, warp = kernel.profiles(inner[0].variance.device)
+        return tuple(replace(term, scale=scale, warp=warp) for term in inner)
     if kind is kernels.AdditiveKernel and all(parts := [_terms(part) for part in kernel.kernels]):
         return tuple(term for part in parts for term in part or ())
     if kind is kernels.ProductKernel and len(kernel.kernels) == 2:

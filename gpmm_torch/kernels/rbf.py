@@ -7,11 +7,13 @@ cheap. Keeping half-mixed sums, N²M numbers, saves computing every tile again i
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from .derivatives import retraced
 from .terms import Term, deepest_exponent
 from .tiles import Grid, tile_budget
 
@@ -19,15 +21,35 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 
-def mixed_rbf(term: Term, x: Float[Tensor, "N M"], weights: Float[Tensor, "#N M"]) -> Float[Tensor, "N N"]:
-    """For one signal, at constant float64 locations."""
-    weights = weights.expand(x.shape)
-    rate = 0.5 / term.lengthscale.squeeze(-1).square()
-    with torch.no_grad():
-        halves, slope = _sums(x, weights, rate)
-    # Linear in each factor, and with the true value and first derivatives at the present ones.
-    half = (weights.unsqueeze(-2) @ halves).squeeze(-2)
-    return term.variance * (half + (half - half.detach()).mT + slope * (rate / rate.detach() - 1))
+def mixed_rbf(
+    term: Term,
+    x: Float[Tensor, "N M"],
+    weights: Float[Tensor, "#N M"],
+    plain: Callable[[Term, Tensor], Tensor],
+) -> Float[Tensor, "N N"]:
+    """For one signal, at constant float64 locations. `plain(term, weights)` serves for higher derivatives."""
+
+    def unit(lengthscale: Tensor, weights: Tensor) -> Tensor:
+        return plain(Term("rbf", lengthscale.new_ones(()), lengthscale), weights)
+
+    return term.variance * _Mixed.apply(term.lengthscale, weights.expand(x.shape), x, unit)
+
+
+class _Mixed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, lengthscale: Tensor, weights: Tensor, x: Tensor, plain: Callable) -> Tensor:
+        halves, slope = _sums(x, weights, 0.5 / lengthscale.squeeze(-1).square())
+        ctx.plain = plain
+        ctx.save_for_backward(lengthscale, weights, halves, slope)
+        return (weights.unsqueeze(-2) @ halves).squeeze(-2)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        lengthscale, weights, halves, slope = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *retraced(ctx.plain, (lengthscale, weights), [grad]), None, None
+        by_weights = (halves @ (grad + grad.mT).unsqueeze(-1)).squeeze(-1)
+        return -2 * (grad * slope).sum() / lengthscale, by_weights, None, None
 
 
 def _sums(x: Tensor, weights: Tensor, rate: Tensor) -> tuple[Float[Tensor, "N M N"], Float[Tensor, "N N"]]:

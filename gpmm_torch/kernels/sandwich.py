@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .derivatives import retraced
 from .terms import broadcast
 
 if TYPE_CHECKING:
@@ -69,9 +70,10 @@ class _ByBlocks(torch.autograd.Function):
         return result
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         matrix, inner, half = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *retraced(_whole, (matrix, inner), [grad]), None
         by_half, by_inner = torch.zeros_like(half), half.new_zeros(*half.shape[:-2], *inner.shape[-2:])
         by_matrix = torch.zeros_like(half) if ctx.needs_input_grad[0] else None
         for rows, columns, _ in ctx.blocks:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .derivatives import retraced
 from .profile import Profile
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ Shape = Literal["rbf", "matern12", "matern32", "matern52", "white"]
 
 #: Each shape is a function of u = rate * distance / lengthscale; for "rbf", of rate times its square.
 RATES = {"rbf": 0.5, "matern12": 1.0, "matern32": math.sqrt(3), "matern52": math.sqrt(5)}
+#: Near zero, each shape that is smooth but not analytic there is 1 - bend * (lag / lengthscale)².
+_BENDS = {"matern32": 3 / 2, "matern52": 5 / 6}
 #: The numbers in the Markov state of each shape that has one.
 ORDERS = {"matern12": 1, "matern32": 2, "matern52": 3}
 #: Lengthscales beyond which an RBF correlation is under 1e-17, a tenth of float64's rounding.
@@ -87,12 +90,19 @@ class Term:
             return variance * (lags.abs() <= self.lengthscale.unsqueeze(-2)).all(-1)
         power = 2 if self.shape == "rbf" else 1
         rate = RATES[self.shape] / self.lengthscale**power
+        scaled = lags
         if self.lengthscale.shape[-1] > 1:
-            lags, rate = lags / self.lengthscale.unsqueeze(-2), torch.full_like(variance, RATES[self.shape])
-        values = _Profile.apply(_distance(lags, power), rate, variance, self.shape)
-        if self.frequency is None:
-            return values
-        return values * torch.cos(self.frequency.unsqueeze(-1) * _distance(lags, 1))
+            scaled, rate = lags / self.lengthscale.unsqueeze(-2), torch.full_like(variance, RATES[self.shape])
+        values = _Profile.apply(_distance(scaled, power), rate, variance, self.shape)
+        if self.frequency is not None:
+            values = values * torch.cos(self.frequency.unsqueeze(-1) * _distance(lags, 1))
+        if lags.requires_grad and (self.shape in _BENDS or self.frequency is not None):
+            # Zero in value and in slope. It is the curvature at zero lag, which a distance's kink hides.
+            bend = _BENDS.get(self.shape, 0.0) * _distance(lags / self.lengthscale.unsqueeze(-2), 2)
+            if self.frequency is not None:
+                bend = bend + self.frequency.unsqueeze(-1).square() / 2 * _distance(lags, 2)
+            values = values - variance * bend * (lags == 0).all(-1)
+        return values
 
 
 def alike(terms: Iterable[Term]) -> list[list[Term]]:
@@ -134,7 +144,16 @@ def deepest_exponent(dtype: torch.dtype) -> float:
 def _distance(lags: Tensor, power: int) -> Tensor:
     if lags.shape[-1] == 1:
         return lags.squeeze(-1).abs() if power == 1 else lags.squeeze(-1).square()
-    return torch.linalg.vector_norm(lags, dim=-1) if power == 1 else lags.square().sum(-1)
+    square = lags.square().sum(-1)
+    if power == 2 or not lags.requires_grad:
+        return square if power == 2 else square.sqrt_()
+    return square.masked_fill(square == 0, 1.0).sqrt() * (square != 0)  # with finite derivatives at zero
+
+
+def _plain_profile(distance: Tensor, rate: Tensor, variance: Tensor, shape: str) -> Tensor:
+    u = (distance * rate).clamp_max(-deepest_exponent(distance.dtype))
+    factor = {"matern32": 1 + u, "matern52": 1 + u + u.square() / 3}.get(shape, 1.0)
+    return variance * factor * (-u).exp()
 
 
 class _Profile(torch.autograd.Function):
@@ -156,9 +175,11 @@ class _Profile(torch.autograd.Function):
         return profile * variance
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         distance, rate, variance, exponent, decay, profile = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            plain = functools.partial(_plain_profile, shape=ctx.shape)
+            return *retraced(plain, (distance, rate, variance), [grad]), None
         slope = grad * decay  # becomes grad * d shape / du, short of the constant `scale`
         scale = {"matern32": 1.0, "matern52": 1 / 3}.get(ctx.shape, -1.0) * variance
         by_variance = (slope if profile is decay else grad * profile).sum(-1, keepdim=True)

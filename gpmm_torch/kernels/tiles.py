@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..snapshot import map_tensors
+from .derivatives import retraced
 
 Parts = TypeVar("Parts")
 
@@ -76,12 +77,17 @@ class _Tiled(torch.autograd.Function):
         return _assembled(block, parts, grid)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        def filled(tensors: Sequence[Tensor]) -> Any:
+            supply = iter(tensors)
+            return map_tensors(ctx.parts, lambda _: next(supply), locations=True)
+
+        if torch.is_grad_enabled():
+            found = retraced(lambda *t: _assembled(ctx.block, filled(t), ctx.grid), ctx.saved_tensors, [grad])
+            return None, None, None, *found
         needs = ctx.needs_input_grad[3:]
         leaves = [t.detach().requires_grad_(need) for t, need in zip(ctx.saved_tensors, needs, strict=True)]
-        supply = iter(leaves)
-        parts = map_tensors(ctx.parts, lambda _: next(supply), locations=True)
+        parts = filled(leaves)
         for rows, columns, mirrored in ctx.grid.tiles():
             share = grad[..., rows, columns]
             with torch.enable_grad():

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
+
+T = TypeVar("T")
 
 LOG_2PI = math.log(2 * math.pi)
 _LARGEST_JITTER = {torch.float64: 1e-6, torch.float32: 1e-2}
@@ -37,34 +39,44 @@ def factorise(matrix: Float[Tensor, "*batch N N"], noise: Tensor | None = None) 
     level = smallest_jitter(matrix.shape[-1], matrix.dtype)
     if noise is not None and matrix.device.type != "cpu":
         jitter = (level - noise.detach() / diagonal).clamp_min(0).amax(-1)
-        lower, failed = _attempt(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
+        lower, failed = try_factor(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
         return Factor(lower, jitter.masked_fill(failed, torch.nan))
-    lower, failed = _attempt(matrix)
+    lower, failed = try_factor(matrix)
     jitter = torch.zeros_like(diagonal[..., 0])
     if not failed.any():
         return Factor(lower, jitter)
     while level <= _LARGEST_JITTER[matrix.dtype] and (retry := failed & diagonal.isfinite().all(-1)).any():
         jitter = jitter.masked_fill(retry, level)
-        again = _attempt(matrix.detach()[retry] + torch.diag_embed(level * diagonal[retry]))[1]
+        again = try_factor(matrix.detach()[retry] + torch.diag_embed(level * diagonal[retry]))[1]
         failed, level = failed.masked_scatter(retry, again), 10 * level
-    lower, failed = _attempt(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
+    lower, failed = try_factor(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
     return Factor(lower, jitter.masked_fill(failed, torch.nan))
 
 
-def factorise_built(build: Callable[[], Tensor], noise: Tensor) -> Factor:
-    """`factorise(build(), noise)` without a gradient, in the memory of the matrix where no jitter is needed.
+def with_jitter(
+    count: int,
+    like: Float[Tensor, "*batch"],
+    attempt: Callable[[Tensor], tuple[T, Float[Tensor, "*batch"], Bool[Tensor, "*batch"]]],
+) -> tuple[T, Float[Tensor, "*batch"]]:
+    """`factorise`'s rules for a factorisation in pieces. Its jitter is a tensor `like` the one given.
 
-    For a matrix that is cheap to build, fresh memory for the factor can cost as much as the arithmetic.
+    `attempt` takes the least noise, as a share of the diagonal of the `count` observations, and gives
+    its result, the jitter that took, and where it failed. Only the CPU looks and tries again; elsewhere
+    there is one attempt, with the noise topped up to the level of rounding.
     """
-    if noise.device.type == "cpu":
-        lower, failed = _attempt(build(), overwrite=True)
-        if not failed.any():
-            return Factor(lower, lower.new_zeros(failed.shape))
-    return factorise(build(), noise)
+    level, on_cpu = smallest_jitter(count, like.dtype), like.device.type == "cpu"
+    least = torch.full_like(like, 0.0 if on_cpu else level)
+    result, jitter, failed = attempt(least)
+    while on_cpu and level <= _LARGEST_JITTER[like.dtype] and (retry := failed & jitter.isfinite()).any():
+        least, level = least.masked_fill(retry, level), 10 * level
+        result, jitter, failed = attempt(least)
+    return result, jitter.masked_fill(failed, torch.nan)
 
 
-def _attempt(matrix: Tensor, overwrite: bool = False) -> tuple[Tensor, Tensor]:
-    least = 4 * torch.finfo(matrix.dtype).eps * matrix.detach().diagonal(dim1=-2, dim2=-1)
+def try_factor(matrix: Tensor, scale: Tensor | None = None, overwrite: bool = False) -> tuple[Tensor, Tensor]:
+    """The factor, and where it failed. `scale` is the size of what the diagonal was computed from."""
+    scale = matrix.diagonal(dim1=-2, dim2=-1) if scale is None else scale
+    least = 4 * torch.finfo(matrix.dtype).eps * scale.detach()
     if overwrite:  # the transpose of a symmetric matrix is itself, in the order that LAPACK wants
         lower, info = matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
         torch.linalg.cholesky_ex(lower, out=(lower, info))
@@ -73,6 +85,15 @@ def _attempt(matrix: Tensor, overwrite: bool = False) -> tuple[Tensor, Tensor]:
     # A singular matrix can pass by luck, with a pivot that is nothing but rounding error.
     sound = lower.detach().diagonal(dim1=-2, dim2=-1).square() > least
     return lower, (info != 0) | ~sound.all(-1)
+
+
+def inverse(lower: Float[Tensor, "*batch N N"]) -> Float[Tensor, "*batch N N"]:
+    """(L Lᵀ)⁻¹. On a GPU, `cholesky_inverse` takes the matrices of a batch one by one, and waits."""
+    if lower.device.type == "cpu":
+        return torch.cholesky_inverse(lower).mT
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    root = torch.linalg.solve_triangular(lower, identity, upper=False)
+    return root.mT @ root
 
 
 def log_determinant(lower: Float[Tensor, "*batch N N"]) -> Float[Tensor, "*batch"]:

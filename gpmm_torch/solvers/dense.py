@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..devices import require_memory
 from ..kernels.assembly import ENTRY_COST, FLOP_COST, Mixture, covariance, covariance_cost, variances
+from ..kernels.derivatives import retraced
 from ..kernels.latent import Latent
 from ..kernels.terms import broadcast
 from .base import Conditioned, Likelihood, Moments, Solver, System
-from .cholesky import LOG_2PI, factorise, log_determinant, shared, solve, whiten
+from .cholesky import LOG_2PI, Factor, factorise, inverse, log_determinant, shared, solve, whiten
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -53,7 +54,7 @@ def require_matrices(system: System, copies: float) -> None:
 
 def assemble(system: System) -> tuple[Float[Tensor, "*batch N N"], Float[Tensor, "*batch #N"]]:
     """K_y as a matrix and the noise for its diagonal. A missing observation gets a row of the identity."""
-    require_matrices(system, 6)
+    require_matrices(system, 7)
     matrix, noise = covariance(system.measured, system.mixture), system.noise
     if (observed := system.observed) is not None:
         matrix = matrix * (observed.unsqueeze(-1) & observed.unsqueeze(-2))
@@ -67,27 +68,33 @@ def _with_noise(matrix: Tensor, noise: Tensor) -> Tensor:
     return total
 
 
+def log_density(matrix: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Factor, Tensor]:
+    """-½ (rᵀ K⁻¹ r + log|K|), the factor of K, and α = K⁻¹ r."""
+    factor = factorise(_with_noise(matrix, noise), noise)
+    alpha = solve(factor.lower, residual.unsqueeze(-1)).squeeze(-1)
+    return 0 * factor.jitter - ((alpha * residual).sum(-1) + log_determinant(factor.lower)) / 2, factor, alpha
+
+
 class _LogDensity(torch.autograd.Function):
-    """-½ (rᵀ K⁻¹ r + log|K|), whose gradient ½ (ααᵀ - K⁻¹) is far cheaper than autograd through Cholesky."""
+    """`log_density`, whose gradient ½ (ααᵀ - K⁻¹) is far cheaper than autograd through Cholesky."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        lower, jitter = factorise(_with_noise(matrix, noise), noise)
-        alpha = solve(lower, residual.unsqueeze(-1)).squeeze(-1)
-        ctx.save_for_backward(lower, alpha, jitter)
-        ctx.shapes = matrix.shape, noise.shape, residual.shape
+        value, (lower, jitter), alpha = log_density(matrix, noise, residual)
+        ctx.save_for_backward(matrix, noise, residual, lower, alpha, jitter)
         ctx.mark_non_differentiable(jitter)
-        return 0 * jitter - ((alpha * residual).sum(-1) + log_determinant(lower)) / 2, jitter
+        return value, jitter
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
-        lower, alpha, jitter = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        *inputs, lower, alpha, jitter = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return retraced(log_density, inputs, [grad])
         batch = lower.shape[:-2]
         # A failed factor has a zero pivot, which LAPACK would raise on; its gradient is NaN anyway.
         pivots = lower.diagonal(dim1=-2, dim2=-1)
         pivots.data.copy_(torch.where(jitter.isnan().unsqueeze(-1), torch.nan, pivots))
-        by_matrix = torch.cholesky_inverse(lower).mT.mul_(grad.sum_to_size(batch)[..., None, None] / -2)
+        by_matrix = inverse(lower).mul_(grad.sum_to_size(batch)[..., None, None] / -2)
         scaled = alpha * grad.unsqueeze(-1)
         if alpha.shape[:-1] == batch:
             by_matrix.addcmul_(scaled.unsqueeze(-1), alpha.unsqueeze(-2), value=0.5)
@@ -95,7 +102,7 @@ class _LogDensity(torch.autograd.Function):
             left, right = (_as_columns(vectors, batch) for vectors in (scaled, alpha))
             by_matrix.add_(left @ right.mT, alpha=0.5)
         gradients = (by_matrix, by_matrix.diagonal(dim1=-2, dim2=-1).clone(), -scaled)
-        return tuple(g.sum_to_size(shape) for g, shape in zip(gradients, ctx.shapes, strict=True))
+        return tuple(g.sum_to_size(t.shape) for g, t in zip(gradients, inputs, strict=True))
 
 
 def _as_columns(vectors: Float[Tensor, "*signals N"], batch: torch.Size) -> Float[Tensor, "*batch N R"]:

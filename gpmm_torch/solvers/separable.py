@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import chunks
+from ..devices import chunks, require_memory
 from ..kernels.assembly import FLOP_COST
+from ..kernels.derivatives import retraced
 from ..kernels.lattice import toeplitz
 from .base import Conditioned, Likelihood, Moments, Solver, System
 from .cholesky import LOG_2PI, smallest_jitter
+from .dense import log_density
 from .grid import Grid, PixelLatent, find_grid
 
 if TYPE_CHECKING:
@@ -151,15 +153,16 @@ class _LogDensity(torch.autograd.Function):
         eigens = (_Eigen.of(matrix.nan_to_num(0, 0, 0)) for matrix in (first, second))
         ctx.factor = factor = _Diagonalised.of(next(eigens), next(eigens), noise + broken)
         alpha = factor.solve(image)
-        ctx.save_for_backward(first, second, alpha)
+        ctx.save_for_backward(first, second, noise, image, alpha)
         ctx.mark_non_differentiable(factor.jitter)
         constant = factor.values.log().sum() + factor.values.numel() * LOG_2PI
         return -((alpha * image).sum((-2, -1)) + constant) / 2, factor.jitter
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, ...]:
-        first, second, alpha = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        first, second, noise, image, alpha = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return retraced(_densely, (first, second, noise, image), [grad])
         rows, columns, values, _ = ctx.factor
         scaled, inverse = alpha * grad[..., None, None], grad.sum() / values
         by_first = (scaled @ second @ alpha.mT).sum_to_size(first.shape)
@@ -167,6 +170,38 @@ class _LogDensity(torch.autograd.Function):
         by_second = (scaled.mT @ first @ alpha).sum_to_size(second.shape)
         by_second -= columns.vectors * (rows.values @ inverse) @ columns.vectors.T
         return by_first / 2, by_second / 2, ((scaled * alpha).sum() - inverse.sum()) / 2, -scaled
+
+
+def _densely(first: Tensor, second: Tensor, noise: Tensor, image: Tensor) -> Tensor:
+    count = len(first) * len(second)
+    what = f"A second derivative of the likelihood of {count:,} observations"
+    require_memory(96 * count**2, image.device, what, "Use a smaller grid, or first derivatives only.")
+    matrix = (first[:, None, :, None] * second[:, None, :]).reshape(count, count)
+    return log_density(matrix, noise.unsqueeze(-1), image.flatten(-2))[0]
+
+
+class _Solve(torch.autograd.Function):
+    """K_y⁻¹ images, by eigenvectors that have no gradient. Its own gradient is another such solve."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, first: Tensor, second: Tensor, noise: Tensor, images: Tensor, factor: _Diagonalised
+    ) -> Tensor:
+        ctx.factor, alpha = factor, factor.solve(images)
+        ctx.save_for_backward(first, second, noise, alpha)
+        return alpha
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        first, second, noise, alpha = ctx.saved_tensors
+        adjoint = _Solve.apply(first, second, noise, grad, ctx.factor)
+        return (
+            -adjoint @ second @ alpha.mT,
+            -adjoint.mT @ first @ alpha,
+            -(adjoint * alpha).sum(),
+            adjoint,
+            None,
+        )
 
 
 class SeparableConditioned(Conditioned):
@@ -187,13 +222,8 @@ class SeparableConditioned(Conditioned):
         return other
 
     def solve(self, rhs: Tensor) -> Tensor:
-        alpha = self.factor.solve(rhs.mT.unflatten(-1, self.factor.values.shape))
-        if self._is_recording():
-            # Zero in value, and in gradient the -K⁻¹ dK α that the detached eigenvectors leave out.
-            fixed = alpha.detach()
-            product = self.matrices[0] @ fixed @ self.matrices[1] + self.system.noise[0] * fixed
-            alpha = alpha - self.factor.solve(product - product.detach())
-        return alpha.flatten(-2).mT
+        images = rhs.mT.unflatten(-1, self.factor.values.shape)
+        return _Solve.apply(*self.matrices, self.system.noise[0], images, self.factor).flatten(-2).mT
 
     def moments(self, x: Float[Tensor, "*batch P 2"]) -> Moments:
         if x.dim() > 2 or self._is_recording():

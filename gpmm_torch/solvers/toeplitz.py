@@ -7,7 +7,6 @@ and Semencul), so the gradient needs one more solve rather than an inversion.
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,9 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column
+from ..kernels.derivatives import retraced
 from ..kernels.lattice import toeplitz
 from .base import Likelihood, System
-from .cholesky import LOG_2PI, factorise_built, log_determinant, solve
+from .cholesky import LOG_2PI, log_determinant, solve, try_factor, with_jitter
 from .dense import DenseSolver, require_matrices
 from .durbin import apply_inverse, durbin
 
@@ -57,18 +57,19 @@ class _LogDensity(torch.autograd.Function):
         many = column.dim() > 1 and column.numel() >= _MANY_ENTRIES and column.shape == residual.shape
         many &= column.device.type == "cpu" and column.dtype == torch.float64
         solved = (_by_recursion if many else _by_cholesky)(column, noise, residual, ctx.needs_input_grad[0])
-        ctx.save_for_backward(solved.first, solved.alpha)
-        ctx.shapes = column.shape, residual.shape
+        ctx.save_for_backward(column, noise, residual, solved.first, solved.alpha)
         ctx.mark_non_differentiable(solved.jitter)
-        total = (solved.alpha * residual).sum(-1) + solved.log_determinant + column.shape[-1] * LOG_2PI
-        return 0 * solved.jitter - total / 2, solved.jitter
+        return solved.log_density(residual), solved.jitter
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        first, alpha = ctx.saved_tensors
+        column, noise, residual, first, alpha = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return retraced(
+                lambda c, n, r: _by_cholesky(c, n, r, False).log_density(r), (column, noise, residual), [grad]
+            )
         count, grad = alpha.shape[-1], grad.unsqueeze(-1)
-        by_residual = (-grad * alpha).sum_to_size(ctx.shapes[1])
+        by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:
             return None, None, by_residual
         k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
@@ -76,7 +77,7 @@ class _LogDensity(torch.autograd.Function):
         sums = (count - k) * correlate(first, first) - 2 * correlate(k * first, first)
         by_column = grad * (correlate(alpha, alpha) - sums / first[..., :1])
         by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
-        return by_column.sum_to_size(ctx.shapes[0]), None, by_residual
+        return by_column.sum_to_size(column.shape), None, by_residual
 
 
 class _Solved(NamedTuple):
@@ -85,13 +86,27 @@ class _Solved(NamedTuple):
     log_determinant: Float[Tensor, "*batch"]
     jitter: Float[Tensor, "*batch"]
 
+    def log_density(self, residual: Tensor) -> Float[Tensor, "*batch"]:
+        total = (self.alpha * residual).sum(-1) + self.log_determinant + residual.shape[-1] * LOG_2PI
+        return 0 * self.jitter - total / 2
+
 
 def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
-    count = column.shape[-1]
-    lower, jitters = factorise_built(lambda: _halves(column), noise.unsqueeze(-1))
+    """Jitter is a share of K_y's own diagonal. That of the odd half is a difference, and may be tiny."""
+    count, variance = column.shape[-1], column.detach()[..., :1]
+    # The halves are cheap to build, and fresh memory for their factor can cost as much as the arithmetic.
+    overwrite = column.device.type == "cpu" and not torch.is_grad_enabled()
+
+    def attempt(least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        added = (least.unsqueeze(-1) * variance - noise.detach()).clamp_min(0)
+        halves = _halves(column + pad(added, (0, count - 1)))
+        lower, failed = try_factor(halves, variance.unsqueeze(-1), overwrite)
+        return lower, (added / variance)[..., 0], failed.any(-1)
+
+    lower, jitter = with_jitter(count, variance[..., 0], attempt)
     first = _solve(lower, pad(column.new_ones(1), (0, count - 1))) if with_first else None
-    determinant = log_determinant(lower).sum(-1) - math.log(2) * (count % 2)
-    return _Solved(_solve(lower, residual), first, determinant, jitters.amax(-1))
+    determinant = log_determinant(lower).sum(-1) - (2 * variance[..., 0]).log() * (count % 2)
+    return _Solved(_solve(lower, residual), first, determinant, jitter)
 
 
 def _by_recursion(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
@@ -117,7 +132,7 @@ def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:
     signs = 1 - 2 * torch.arange(2, dtype=column.dtype, device=column.device)
     blocks = torch.addcmul(direct, signs[:, None, None], mirrored)
     if count % 2:  # an odd vector has no middle entry
-        blocks[..., 1, -1, -1] = 1
+        blocks[..., 1, -1, -1] = column.detach()[..., 0]
     return blocks
 
 

@@ -49,7 +49,7 @@ def fit(
         callback: Called as `callback(step, loss)` while the model holds the parameters that gave the
             (*batch,) loss. It stops the fit by returning True.
         progress: Whether to show a bar. By default, only on a terminal.
-        warn: Whether to warn of jitter and of signals that did not converge. The report has both.
+        warn: Whether to warn of jitter, failed steps and signals that did not converge, as the report lists.
     """
     _require_settings(model, steps, optimizer, learning_rate, tolerance)
     if not (slots := trainable(model)):

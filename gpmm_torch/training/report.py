@@ -59,6 +59,12 @@ def warn_of_trouble(report: FitReport, capped: bool) -> None:
             f"{subject} had not converged after {report.steps} steps. Raise steps, or use optimizer='lbfgs'."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if failures := int(report.failures[~broken].sum()):
+        message = (
+            f"{failures} step(s) gave no finite loss or gradient and were rolled back, so the fit may have "
+            "stopped short of the optimum. A larger, fixed noise or float64 usually avoids this."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if jitter := float(report.jitter.nan_to_num().max()):
         message = (
             "At the fitted parameters the covariance of the observations is singular to rounding, so "

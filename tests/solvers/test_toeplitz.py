@@ -49,3 +49,26 @@ def test_it_refuses_what_is_not_toeplitz(change, reason):
 def test_correlation_agrees_with_numpy(count):
     a, b = torch.randn(2, count, dtype=F64)
     assert_close(correlate(a, b), np.correlate(b.numpy(), a.numpy(), "full")[count - 1 :])
+
+
+def smooth_and_exact(count, dtype=F64, **options):
+    x = np.arange(count)
+    return gt.GPMM(
+        gt.Windows.sliding(x, 5), np.sin(x / 30), weights="mean", noise=0.0, dtype=dtype, **options
+    )
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize(("count", "lengthscale"), [(300, 30.0), (301, 30.0), (300, 3000.0)])
+def test_no_noise_takes_jitter_that_is_a_share_of_the_whole_diagonal(count, lengthscale, dtype, device):
+    model = smooth_and_exact(count, dtype, kernel=scaled(gk.RBFKernel(), lengthscale), solver="toeplitz")
+    value, jitter = model.to(device).evaluate()
+    assert value.isfinite() and 0 < jitter < 2000 * torch.finfo(dtype).eps
+    assert all(g.isfinite().all() for g in torch.autograd.grad(value, list(model.parameters())))
+
+
+def test_a_fit_without_noise_finds_the_same_lengthscale_on_every_device(device):
+    model = smooth_and_exact(300).to(device)
+    report = gt.fit(model, 60, warn=False)
+    assert report.failures == 0
+    assert 45 < model.kernel.base_kernel.lengthscale.item() < 130

@@ -171,7 +171,8 @@ def test_steps_is_a_cap_and_the_best_parameters_are_kept(steps):
 @both_optimizers
 def test_a_failed_step_is_rolled_back_and_spares_the_other_signals(optimizer):
     model = Bowl([0.5, 0.5], [0.55, np.inf])
-    report = gt.fit(model, optimizer=optimizer, learning_rate=1.0)
+    with pytest.warns(errors.ConvergenceWarning, match="rolled back"):
+        report = gt.fit(model, optimizer=optimizer, learning_rate=1.0)
     assert report.failures.tolist() == report.losses.isnan().sum(0).tolist()
     assert report.failures[0] > 0 == report.failures[1]
     assert report.converged.all()

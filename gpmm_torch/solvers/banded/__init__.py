@@ -13,7 +13,6 @@ that meet their neighbours only through a few shared observations and the Markov
 | `cells`       | each cell's block of the extended matrix                      |
 | `steps`       | the extended matrix, and one step of its elimination          |
 | `chain`       | all the steps, pair by pair; solves, and the gradient         |
-| `jitter`      | trying again where rounding left the matrix singular          |
 | `solver`      | the likelihood                                                |
 | `tiles`       | grouping query points by cell                                 |
 | `prior`       | draws from the prior                                          |

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ...kernels.markov import State
 from ...kernels.terms import broadcast
 from ...snapshot import map_tensors
 from ..base import System
+from ..cholesky import with_jitter
 from .layout import Ordering, take
 from .plan import Plan, arrange
 from .routes import ROUTES, Functions, between, mixed
@@ -22,6 +23,8 @@ from .steps import Joint
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
+
+T = TypeVar("T")
 
 #: The axis along which each field of `Cells` lists the cells.
 _CELL_AXES = {"places": -3, "weights": -3, "noise": -2, "present": -2, "cuts": -2}
@@ -103,6 +106,11 @@ class Cells:
     def _varying(self) -> list[tuple[str, Tensor, int]]:
         fields = ((name, getattr(self, name), axis) for name, axis in _CELL_AXES.items())
         return [(name, v, axis) for name, v, axis in fields if v.shape[axis] == self.plan.layout.cells]
+
+    def with_jitter(self, attempt: Callable[[Tensor], tuple[T, Tensor, Tensor]]) -> tuple[T, Tensor]:
+        return with_jitter(
+            self.system.windows.count, self.present.new_empty(self.system.batch_shape), attempt
+        )
 
     def blocks(self, least_noise: Float[Tensor, "*batch"]) -> Blocks:
         """With the noise topped up to the share `least_noise` of the diagonal."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...kernels.derivatives import retraced
 from .steps import Joint, Pivot, apart, condense, pass_interior, together
 
 if TYPE_CHECKING:
@@ -115,6 +116,13 @@ class Chain:
         return together(together(own, cross, -1), together(cross.mT, ports, -1)).contiguous()
 
 
+def _reduce(matrix: Tensor, rhs: Tensor, joint: Joint) -> tuple[Tensor, Tensor, Tensor, Chain, list[Tensor]]:
+    chain = Chain.of(joint, *condense(matrix, joint.port))
+    whites, ports = chain.whiten(rhs)
+    value = (chain.quadratic(whites) + chain.log_determinant().unsqueeze(-1)) / -2
+    return chain.element, ports, value, chain, whites
+
+
 class Reduce(torch.autograd.Function):
     """Cells and their right-hand sides, to one element and one right-hand side on the outer ports.
 
@@ -124,20 +132,21 @@ class Reduce(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, rhs: Tensor, scale: Tensor, joint: Joint) -> tuple[Tensor, ...]:
-        chain = Chain.of(joint, *condense(matrix, joint.port))
-        (whites, ports), failed = chain.whiten(rhs), chain.failed(scale)
-        ctx.joint = joint
-        ctx.save_for_backward(*whites, *(s.lower for s in chain.steps), *(s.coupling for s in chain.steps))
+        element, ports, value, chain, whites = _reduce(matrix, rhs, joint)
+        ctx.joint, failed = joint, chain.failed(scale)
+        factors = *(step.lower for step in chain.steps), *(step.coupling for step in chain.steps)
+        ctx.save_for_backward(matrix, rhs, *whites, *factors)
         ctx.mark_non_differentiable(failed)
-        value = (chain.quadratic(whites) + chain.log_determinant().unsqueeze(-1)) / -2
-        return chain.element, ports, value, failed
+        return element, ports, value, failed
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(
         ctx: Any, by_element: Tensor, by_ports: Tensor, by_value: Tensor, _: Tensor
     ) -> tuple[Any, ...]:
-        saved, joint = ctx.saved_tensors, ctx.joint
+        (matrix, rhs, *saved), joint = ctx.saved_tensors, ctx.joint
+        if torch.is_grad_enabled():  # made symmetric, as the formulas below need every gradient to be
+            grads = by_element, by_ports, by_value
+            return *retraced(lambda m, r: _reduce((m + m.mT) / 2, r, joint), (matrix, rhs), grads), None, None
         count = len(saved) // 3
         interiors, *levels = zip(saved[count:-count], saved[-count:], strict=True)
         chain = Chain(joint, Pivot(*interiors), [Pivot(*level, joint.state) for level in levels], by_element)

@@ -24,7 +24,6 @@ from ..base import Conditioned, Moments, System
 from ..cholesky import shared
 from .cells import Cells
 from .chain import Chain, surroundings
-from .jitter import with_jitter
 from .layout import take
 from .prior import observe_prior
 from .steps import Pivot, condense, pass_interior
@@ -40,7 +39,7 @@ class BandedConditioned(Conditioned):
     def __init__(self, system: System, residual: Tensor) -> None:
         super().__init__(system, residual)
         self._cells, self._grad_enabled = Cells.of(system, for_queries=True), torch.is_grad_enabled()
-        (self._chain, self._elements), jitter = with_jitter(system, self._factorise)
+        (self._chain, self._elements), jitter = self._cells.with_jitter(self._factorise)
         self.jitter = jitter.to(residual.dtype)
 
     def solve(self, rhs: Tensor) -> Tensor:

@@ -17,7 +17,6 @@ from ...windows import unexamined
 from ..base import System
 from .cells import Cells
 from .chain import Chain
-from .jitter import with_jitter
 from .layout import take
 from .steps import condense
 
@@ -120,7 +119,7 @@ def _by_factor(latent: Latent, x: Tensor, normals: _Normals) -> Tensor:
         chain = Chain.of(cells.joint, *condense(matrix, cells.joint.port))
         return (matrix, chain), jitter, chain.failed(scale)
 
-    (matrix, chain), _ = with_jitter(system, factorise)
+    (matrix, chain), _ = cells.with_jitter(factorise)
     whites = [normals(*pivot.lower.shape[-3:-1]) for pivot in chain.steps]
     port = cells.joint.port
     shares = matrix @ chain.substitute(

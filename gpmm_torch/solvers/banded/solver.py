@@ -16,7 +16,6 @@ from ..cholesky import LOG_2PI, shared
 from .cells import Cells
 from .chain import Reduce
 from .conditioned import BandedConditioned
-from .jitter import with_jitter
 from .plan import arrange
 from .reach import decays, has_reach
 
@@ -57,7 +56,7 @@ class BandedSolver(Solver):
             """The log densities of the signals that share each factor, as one row."""
             nonlocal jitter
             rhs = cells.deal(columns.reshape(*system.batch_shape, *columns.shape[-2:]))
-            value, jitter = with_jitter(system, lambda least_noise: _log_density(cells, rhs, least_noise))
+            value, jitter = cells.with_jitter(lambda least_noise: _log_density(cells, rhs, least_noise))
             return (value + 0 * jitter.unsqueeze(-1)).view(*columns.shape[:-2], 1, -1)
 
         batch = broadcast(system.batch_shape, residual.shape[:-1])
