@@ -9,10 +9,11 @@ import torch
 
 from .batch.flow import Execution, recover_batch
 from .batch.inputs import is_batch, read_batch
-from .containers import Kind
+from .containers import Kind, aligned, as_pandas
 from .devices import resolve_device
 from .errors import InputError, ShapeError
 from .files import PathLike
+from .noise import variance_of
 from .observations import checked_observations
 from .recovery.arguments import Settings, checked_noise, checked_settings
 from .recovery.fit import fit_ensemble
@@ -29,14 +30,16 @@ def recover(
     device: str | torch.device = "auto",
     seed: int = 0,
     *,
-    noise: Any = "auto",
-    period: Any = None,
+    noise_stddev: Any = None,
+    season: Any = None,
     solver: str = "auto",
     share: str | None = None,
     progress: bool | None = None,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
+    noise: Any = "auto",
+    period: Any = None,
 ) -> Recovery | BatchRecovery:
     """Recover the signal behind the observations `y`, with error bars and without tuning.
 
@@ -44,8 +47,9 @@ def recover(
 
     Args:
         windows: `Windows`, or the (N, M) locations. For signals that differ in them, a list or dict.
-        y: The observations, as numpy, torch or pandas. NaN marks a missing one. Several signals are
-            the rows of a (B, N) array, the columns of a DataFrame, or the entries of a list or dict.
+        y: The observations, as numpy, torch, pandas, xarray or polars. NaN marks a missing one. An
+            index of times pairs them with the windows. Several signals are the rows of a (B, N) array,
+            the columns of a DataFrame, or the entries of a list or dict.
         weights: "symmetric" or "free" to learn them; "mean", "sum" or an array if they are known.
         kernel: "auto" weighs many priors. Or "rbf", "matern12", "matern32", "matern52", "nn", or a
             GPyTorch kernel.
@@ -53,28 +57,42 @@ def recover(
             gives the paper's error bars, which take the best of them as known.
         device: Where to compute. "auto" is CUDA where there is one.
         seed: Fixes the parameter draws.
-        noise: "learn", or the known variance of the observations: one number, or one for each.
-            0 means exact but for rounding. "auto" is 0 for sums over separate periods, and else "learn".
-        period: The length of a seasonal pattern that the signal is known to have.
+        noise_stddev: "learn", or the known standard deviation of the observations: one number, or one
+            for each. 0 means exact but for rounding, which is the default for sums over separate periods.
+        season: The length of a cycle that the signal is known to have, such as 12, "7d" or "year".
         solver: "auto" takes the fastest exact solver; a name forces one.
         share: "weights" learns one sensor from all the signals. "all" learns one kernel too.
         progress: Whether a batch shows a progress bar. By default it does on a terminal.
         chunk_size: The most signals to fit at once. By default it suits the device's free memory.
         checkpoint: A folder that keeps finished chunks, so that the same call resumes.
         client: A Dask client, whose workers then fit the chunks.
+        noise, period: Older names: `noise_stddev` as a variance, and `season`.
     """
+    given, y = y, aligned(as_pandas(y), windows)
+    noise, period = _under_one_name(noise, noise_stddev, period, season)
+    noise = aligned(noise, windows)
     settings = Settings(weights, kernel, uncertainty, noise, period, solver, seed)
     execution = Execution(device, progress, chunk_size, checkpoint, client)
     if share not in (None, "weights", "all"):
         raise InputError(f"share={share!r} is unknown. Use None, 'weights' or 'all'.")
     if is_batch(y):
-        return recover_batch(read_batch(windows, y, settings), share, execution)
+        return recover_batch(read_batch(windows, y, settings, given), share, execution)
     if checkpoint is not None or client is not None:
         raise InputError("checkpoint= and client= are for several signals. Give y as (B, N), even if B is 1.")
-    return _recover_one(windows, y, settings, resolve_device(device))
+    return _recover_one(windows, y, settings, resolve_device(device), Kind.of(given))
 
 
-def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device) -> Recovery:
+def _under_one_name(noise: Any, noise_stddev: Any, period: Any, season: Any) -> tuple[Any, Any]:
+    """The variance of the noise, and the season."""
+    if noise_stddev is not None and not (isinstance(noise, str) and noise == "auto"):
+        raise InputError("noise_stddev= and noise= say the same thing. Give only noise_stddev=.")
+    if season is not None and period is not None:
+        raise InputError("season= and period= say the same thing. Give only season=.")
+    variance = as_pandas(noise) if noise_stddev is None else variance_of(as_pandas(noise_stddev))
+    return variance, period if season is None else season
+
+
+def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device, kind: Kind) -> Recovery:
     if isinstance(windows, list | tuple) and any(isinstance(each, Windows) for each in windows):
         raise ShapeError("There is a list of windows, but y is one signal. Give a list of signals too.")
     windows = as_windows(windows).detach().to(device)
@@ -86,4 +104,4 @@ def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device)
     values = checked_observations(y, windows).detach().to(device, torch.float64).view(1, -1)
     settings = checked_settings(windows, settings)
     settings = replace(settings, noise=checked_noise(settings.noise, values))
-    return Recovery(windows, fit_ensemble(windows, values.unsqueeze(0), settings), Kind.of(y))
+    return Recovery(windows, fit_ensemble(windows, values.unsqueeze(0), settings), kind)

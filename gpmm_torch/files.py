@@ -28,8 +28,7 @@ def check_writable(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError(f"{path} is an input, and writing would replace it. Choose another name.")
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
-    if os.path.exists(path) and not os.access(path, os.W_OK):
-        raise InputError(f"{path} is read-only. Choose another name, or change its permissions.")
+    _refuse_read_only(path)
     if _is_stream(path):
         return
     if not target.parent.is_dir():
@@ -53,6 +52,7 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
     if _is_stream(path):
         yield Path(path)
         return
+    _refuse_read_only(path)
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".gpmm-{uuid.uuid4().hex[:12]}{Path(path).suffix}")
     try:
@@ -69,6 +69,12 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _refuse_read_only(path: PathLike) -> None:
+    """Renaming over a file needs no permission to write it, and neither does the superuser."""
+    if os.path.exists(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & 0o222):
+        raise InputError(f"{path} is read-only. Choose another name, or change its permissions.")
 
 
 def _is_stream(path: PathLike) -> bool:

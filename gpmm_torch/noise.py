@@ -106,3 +106,16 @@ def signal_scale(y: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch"]:
     variance = (y - y.nanmean(-1, keepdim=True)).square().nanmean(-1)
     power = y.square().nanmean(-1)
     return torch.where(variance > 1e-24 * power, variance, torch.where(power > 0, power, 1.0))
+
+
+def variance_of(stddev: Any) -> Any:
+    """`noise_stddev` squared, in whatever container it came. A word, such as "learn", stays as it is."""
+    if isinstance(stddev, str):
+        return stddev
+    if isinstance(stddev, dict):
+        return {name: variance_of(each) for name, each in stddev.items()}
+    if isinstance(stddev, list | tuple):
+        return [each if each is None else variance_of(each) for each in stddev]
+    if (as_tensor(stddev, "noise_stddev") < 0).any():
+        raise InputError("noise_stddev is negative. Give a standard deviation, which is zero or more.")
+    return stddev * (stddev * 1.0)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -11,16 +13,17 @@ import torch
 from torch import Tensor
 
 from .devices import require_memory
-from .errors import InputError, ShapeError
+from .errors import GPMMWarning, InputError, ShapeError
 from .inputs import Clock
 from .structure import Lags, Lattice, Sites, find_lags, find_lattice, find_sites, shared_offsets
+from .time.align import lead_of
+from .time.gaps import typical_gap
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 Found = TypeVar("Found")
 
-_ALIGNMENTS = {"start": 0.0, "center": 0.5, "end": 1.0}
 _ULPS = 4
 
 
@@ -28,15 +31,16 @@ class Windows:
     """The locations x_ij of the M measurements that each of N observations mixes.
 
     `locations` has shape (..., N, M), or (..., N, M, D) with `dims=D > 1`. They are numbers or
-    times; times are counted in days, so a lengthscale is in days too. Locations are held in
+    times; times are counted in days, so a lengthscale is in days too. docs/time.md says how months,
+    trading days and changes of the clocks are counted. Locations are held in
     float64 whatever the model's precision. Their structure is detected once, and is left unused
     when they require a gradient, so that every location gets its own.
     """
 
     #: Where the anchors sit in sliding windows. None for other windows.
     align: str | None = None
-    #: The windows that these are a warp of. They have the same order and the same overlaps.
-    unwarped: Windows | None = None
+    #: The times that the caller dated the observations by, on the clock. Only to pair them with a labelled y.
+    labels: Tensor | None = None
 
     def __init__(self, locations: Any, dims: int = 1) -> None:
         clock = Clock.of(locations)
@@ -50,19 +54,18 @@ class Windows:
         self._set(points.unsqueeze(-1) if dims == 1 else points, None, clock)
 
     @classmethod
-    def sliding(
-        cls, x: Any, size: int, spacing: Any = None, align: Literal["start", "center", "end"] = "center"
-    ) -> Windows:
-        """`size` measurements, `spacing` apart, for each x_i: the window's start, center or end.
+    def sliding(cls, x: Any, size: int, spacing: Any = None, align: str | float = "center") -> Windows:
+        """`size` measurements, `spacing` apart, for each x_i: the window's "start", "center" or "end".
 
-        `spacing` defaults to the median gap in x. Measurements run from earliest to latest, and so
-        do weights: a trailing mean is `align="end"`, and its last weight is that of x_i itself.
+        `spacing` defaults to the typical gap in x, which for dates may be a month or a trading day.
+        Measurements run from earliest to latest, and so do weights: a trailing mean is `align="end"`,
+        and its last weight is that of x_i itself. pandas' `rolling(size, center=True)` is "center-early".
+        A number is how many steps come before x_i.
         """
-        if align not in _ALIGNMENTS:
-            raise InputError(f"align={align!r} is unknown. Use 'start', 'center' or 'end'.")
         if not isinstance(size, int | np.integer) or size < 1:
             raise InputError(f"size is {size!r}, but must be a whole number of measurements, at least 1.")
-        clock = Clock.of(x)
+        lead = lead_of(align, size)
+        clock, spacing = _spaced_clock(x, spacing)
         anchors = torch.atleast_1d(clock.numbers(x, "x"))
         anchors = anchors[:, 0] if anchors.shape[1:] == (1,) else anchors  # a column, as GPyTorch takes x
         _require_observations(anchors)
@@ -70,9 +73,56 @@ class Windows:
             step = clock.length(spacing, "spacing")
         else:
             step = _median_gap(anchors) if size > 1 else 1.0
-        offsets = step * (torch.arange(size, dtype=torch.float64) - _ALIGNMENTS[align] * (size - 1))
+        offsets = step * (torch.arange(size, dtype=torch.float64) - lead)
         windows = cls._from(anchors[..., None, None], offsets[:, None].to(anchors.device), clock)
-        windows.align = align
+        side = "start" if lead <= 0 else "end" if lead >= size - 1 else "center"
+        windows.align = align.partition("-")[0] if isinstance(align, str) else side
+        return windows
+
+    @classmethod
+    def periods(
+        cls,
+        index: Any,
+        step: Any = "1d",
+        *,
+        interval: Any = None,
+        align: Literal["start", "center", "end"] | None = None,
+        ends: Literal["included", "excluded"] | None = None,
+    ) -> Windows:
+        """Each entry of `index` is a calendar period, measured once a `step`, or with None throughout.
+
+        Args:
+            index: A PeriodIndex, dates of any kind, or whole years.
+            step: Such as "1d", "month", "6h", or "B" for business days.
+            interval: How long each period is. By default the index's `freq` says, or else its gaps;
+                dates that keep no schedule each run until the next.
+            align: Where a date lies in its period. By default it names the calendar period that holds it.
+            ends: "excluded" if a date that ends a period is only its midnight, as a logger's is.
+
+        Example:
+            >>> months = pd.period_range("2024-01", periods=24, freq="M")
+            >>> recover(Windows.periods(months), totals, "sum").to_frame()  # a row for each day
+        """
+        from .time.periods import index_bounds, period_index
+
+        for name, value, words in (("align", align, "start center end"), ("ends", ends, "included excluded")):
+            if value is not None and value not in words.split():
+                raise InputError(f"{name}={value!r} is unknown. Use one of {words.split()}.")
+        _warn_of_values(index)
+        _require_observations(Clock.of(index).numbers(index, "index"))
+        index = period_index(index, Clock.of(index).index(index), step)
+        clock = Clock.of(index)
+        span, interval = (
+            v if v is None else clock.span(v, n) for v, n in ((step, "step"), (interval, "interval"))
+        )
+        bounds = index_bounds(index, interval, align, ends, span)
+        if span is not None and not span.weekmask and not bounds.lie_on(span):
+            raise InputError(
+                f"The periods are not whole steps of {span}. Give a shorter step, or step=None; "
+                "result.observe then gives totals or means over any other periods."
+            )
+        windows = cls.intervals(*bounds, span)
+        windows.labels = windows.clock.numbers(index, "index")
         return windows
 
     @classmethod
@@ -83,6 +133,10 @@ class Windows:
         weights are "mean" for the average or "sum" for the integral.
         """
         clock = Clock.of(start)
+        if step is not None and clock.is_dated:
+            from .time.spacing import calendar_for
+
+            clock = replace(clock, calendar=calendar_for(clock.index(start), clock.span(step, "step")))
         first, last = (torch.atleast_1d(clock.numbers(v, n)) for v, n in ((start, "start"), (end, "end")))
         if first.shape != last.shape:
             shapes = f"start has shape {tuple(first.shape)} but end has {tuple(last.shape)}"
@@ -92,8 +146,9 @@ class Windows:
         widths = last - first
         if (widths <= 0).any():
             index = (widths[..., 0] <= 0).nonzero()[0].tolist()
+            closed = ", or holds no open day" if clock.calendar and clock.calendar.weekmask else ""
             raise InputError(
-                f"The interval at index {index} does not end after it starts. Ends are exclusive."
+                f"The interval at index {index} does not end after it starts{closed}. Ends are exclusive."
             )
         if step is None:
             if nodes < 1:
@@ -102,7 +157,7 @@ class Windows:
                 torch.from_numpy(a).to(first.device) for a in np.polynomial.legendre.leggauss(nodes)
             )
             points = first + widths * (roots + 1) / 2
-            return cls._from(points[..., None], None, clock, widths * masses / 2, continuous=True)
+            return cls._from(points[..., None], None, clock, widths * masses / 2, True)._labelled(first)
         length = clock.length(step, "step")
         slack = _rounding(torch.stack([first, last])) / length + 1e-9
         counts = (widths.detach() / length - slack).ceil().clamp_min(1)
@@ -112,7 +167,7 @@ class Windows:
         )
         ranks = torch.arange(size, dtype=torch.float64, device=first.device)
         points = first + length * torch.minimum(ranks, counts - 1)
-        return cls._from(points[..., None], None, clock, (ranks < counts).double())
+        return cls._from(points[..., None], None, clock, (ranks < counts).double())._labelled(first)
 
     @classmethod
     def ragged(cls, locations: Sequence[Any]) -> Windows:
@@ -147,6 +202,10 @@ class Windows:
         windows._set(base, offsets, clock)
         windows.measure, windows.continuous = measure, continuous
         return windows
+
+    def _labelled(self, starts: Tensor) -> Windows:
+        self.labels = starts.detach().squeeze(-1).cpu()
+        return self
 
     def _set(self, base: Tensor, offsets: Tensor | None, clock: Clock) -> None:
         _require_observations(base)
@@ -205,8 +264,8 @@ class Windows:
 
     @property
     def locations(self) -> Tensor:
-        """The locations, in the shape that the constructor takes."""
-        return self.points.squeeze(-1)
+        """The locations, in the shape that the constructor takes. Times are days after the first."""
+        return self.clock.elapsed(self.points).squeeze(-1)
 
     @property
     def anchors(self) -> Float[Tensor, "*batch N D"]:
@@ -215,7 +274,12 @@ class Windows:
 
     @property
     def centres(self) -> Float[Tensor, "*batch N D"]:
-        """Midway between each window's extreme locations."""
+        """Midway between each window's extreme locations, counted as `locations` are."""
+        return self.clock.elapsed(self.middles)
+
+    @property
+    def middles(self) -> Float[Tensor, "*batch N D"]:
+        """The centres on the clock, as `points` are."""
         if self.offsets is None:
             return (self.points.amin(-2) + self.points.amax(-2)) / 2
         return self.anchors + (self.offsets.amin(0) + self.offsets.amax(0)) / 2
@@ -223,7 +287,7 @@ class Windows:
     @property
     def positions(self) -> Float[Tensor, "*batch N D"]:
         """Where each observation is dated: the x given to `sliding`, and otherwise the centre."""
-        return self.centres if self.align is None else self.anchors
+        return self.middles if self.align is None else self.anchors
 
     @property
     def lags(self) -> Lags | None:
@@ -269,8 +333,27 @@ class Windows:
         """`other` on the device and the clock of these windows."""
         if other.dims != self.dims:
             raise ShapeError(f"The new windows have dims={other.dims}, but the model's have {self.dims}.")
-        shift = self.clock.days_to(other.clock)
-        return (other.rescaled(-shift, 1.0) if shift else other).to(self.device)
+        if self.clock.calendar is None and other.clock.calendar is None:
+            shift = self.clock.days_to(other.clock)
+            return (other.rescaled(-shift, 1.0) if shift else other).to(self.device)
+        return (other if other.clock == self.clock else other._counted_on(self.clock)).to(self.device)
+
+    def _counted_on(self, clock: Clock) -> Windows:
+        """These windows on a clock of another calendar. A measurement on a closed day has no weight."""
+        ours, theirs = self.clock.calendar, clock.calendar
+        if ours and theirs and replace(ours, anchor="") == replace(theirs, anchor="") and self.align:
+            windows = self._from(clock.beside(self.clock, self._base), self.offsets, clock)
+            windows.align = self.align
+            return windows
+        points, measure = clock.beside(self.clock, self.points), self.measure
+        if not (counted := clock.is_open(self.clock, self.points[..., 0])).all():
+            if not counted.any(-1).all():
+                raise InputError(
+                    "A window lies wholly on days that are closed on the signal's calendar. Leave it out, "
+                    "or give spacing='1d' so that every day counts."
+                )
+            measure = counted.double() if measure is None else measure * counted
+        return self._from(points, None, clock, measure, self.continuous)
 
     def to(self, device: torch.device | str) -> Windows:
         moved = self._changed(self._base.to(device))
@@ -297,18 +380,6 @@ class Windows:
         scaled.clock = Clock()
         return scaled
 
-    def warped(self, warp: Callable[[Tensor], Tensor]) -> Windows:
-        """These windows under an increasing map of (..., P, 1) points, which may add a batch."""
-        sites = self.sites
-        if sites is None:
-            windows = unexamined(warp(self.points.flatten(-3, -2)).unflatten(-2, (self.count, self.size)))
-        else:
-            sites = sites._replace(points=warp(sites.points))
-            windows = unexamined(sites.points[..., sites.index, :])
-            windows._found["sites"] = sites
-        windows.unwarped = self
-        return windows
-
     def map(self, function: Callable[[Tensor], Tensor]) -> Windows:
         """With a stand-in of equal values, such as a detached copy, for the tensor of locations."""
         other = copy.copy(self)
@@ -319,6 +390,7 @@ class Windows:
         """Some entries of the first batch dimension."""
         part = self._changed(self._base[index])
         part.measure = None if self.measure is None else self.measure[index]
+        part.labels = None
         part._found = {name: found for name, found in self._found.items() if name == "lags"}
         return part
 
@@ -326,12 +398,14 @@ class Windows:
         """Some of the observations."""
         part = self._changed(self._base[..., rows, :, :])
         part.measure = None if self.measure is None else self.measure[..., rows, :]
+        if self.labels is not None:
+            part.labels = self.labels[..., rows.cpu() if isinstance(rows, Tensor) else rows]
         part._found = {name: found for name, found in self._found.items() if name == "lags"}
         return part
 
     def _changed(self, base: Tensor) -> Windows:
         other = copy.copy(self)
-        other._base, other._found, other.unwarped = base, {}, None
+        other._base, other._found = base, {}
         return other
 
     def __len__(self) -> int:
@@ -371,13 +445,33 @@ def _require_observations(values: Tensor) -> None:
         raise InputError("There are no observations: the locations are empty. Give at least one window.")
 
 
+def _spaced_clock(x: Any, spacing: Any) -> tuple[Clock, Any]:
+    """The clock on which windows at x are even, and their spacing if it is given or the calendar's."""
+    _warn_of_values(x)
+    clock = Clock.of(x)
+    if not clock.is_dated or (times := clock.index(x)).hasnans:
+        return clock, spacing
+    from .time.spacing import calendar_for, spacing_of
+
+    span = spacing_of(
+        times, spacing if spacing is None else clock.span(spacing, "spacing"), getattr(x, "freq", None)
+    )
+    if (calendar := calendar_for(times, span)) is None:
+        return clock, spacing
+    return replace(clock, calendar=calendar), span
+
+
+def _warn_of_values(x: Any) -> None:
+    index = getattr(x, "index", None)
+    if hasattr(index, "dtype") and Clock.of(index).is_dated and Clock.of(x).origin is None:
+        message = "The Series' values were taken as the locations. For its dates, pass its .index."
+        warnings.warn(message, GPMMWarning, stacklevel=4)
+
+
 def _median_gap(x: Tensor) -> float:
     x = x.detach().cpu().double()
-    gaps = x.sort().values.diff()
-    gaps = gaps[gaps > _rounding(x)]
-    if len(gaps) == 0:
+    if (gap := typical_gap(x.numpy(), _rounding(x))) is None:
         raise InputError("x has a single location, so it has no spacing to copy. Give spacing=.")
-    gap = float(gaps.median())
     # One gap carries the rounding error of two locations; a lattice's step averages it away.
     lattice = find_lattice(x.flatten(), _rounding(x))
     return gap if lattice is None else lattice.step * round(gap / lattice.step)

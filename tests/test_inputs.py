@@ -90,7 +90,7 @@ def test_a_spacing_may_be_any_duration(spacing):
         (lambda: gt.Windows.sliding(DAYS, 3, 1.0), "a duration"),
         (lambda: gt.Windows.sliding([0, 1], 3, "1d"), "a number"),
         (lambda: gt.Windows.sliding(DAYS, 3, "1 fortnight"), "unknown unit"),
-        (lambda: gt.Windows.sliding(DAYS, 3, np.timedelta64(1, "M")), "vary in length"),
+        (lambda: gt.Windows.sliding(DAYS, 3, "1.5 months"), "whole number of months"),
         (lambda: gt.Windows.sliding(DAYS.insert(2, pd.NaT), 3), r"index \[2\]"),
         (lambda: gt.Windows.sliding(DAYS, 3).query([1.5]), "Give times"),
         (lambda: gt.Windows.sliding([0, 1], 3).query(DAYS), "Give numbers"),

@@ -12,6 +12,7 @@ import gpmm_torch as gt
 PACKAGE = Path(gt.__file__).parent
 LAYERS = [
     "errors devices files",
+    "time",
     "inputs structure windows weights noise snapshot observations containers",
     "kernels",
     "solvers",
@@ -21,7 +22,7 @@ LAYERS = [
     "storage analysis",
     "results",
     "batch call",
-    "io time cluster demo",
+    "io cluster demo",
     "cli __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}

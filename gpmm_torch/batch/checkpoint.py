@@ -100,7 +100,7 @@ def _settings(job: Job) -> dict[str, Any]:
     values = {field.name: getattr(job.settings, field.name) for field in dataclasses.fields(job.settings)}
     if isinstance(kernel := values["kernel"], Kernel):
         priors = [(name, repr(prior), prior.state_dict()) for name, _, prior, *_ in kernel.named_priors()]
-        record = KernelRecord.of(kernel, job.windows.centres[0], 1.0)
+        record = KernelRecord.of(kernel, job.windows.middles[0], 1.0)
         # In single precision, since its last digits may differ on another machine.
         values["kernel"] = dataclasses.replace(record, covariance=record.covariance.float()), priors
     else:

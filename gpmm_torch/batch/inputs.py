@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..containers import Kind
+from ..containers import Kind, aligned
 from ..errors import InputError, ShapeError
 from ..inputs import as_tensor
 from ..observations import checked_observations
@@ -40,19 +40,20 @@ def is_batch(y: Any) -> bool:
     return isinstance(y, Mapping) or _dimensions(y) > 1
 
 
-def read_batch(windows: Any, y: Any, settings: Settings) -> Batch:
-    """Check every argument, and gather the signals that have equal windows and settings."""
+def read_batch(windows: Any, y: Any, settings: Settings, given: Any) -> Batch:
+    """Check every argument, and gather the signals that are alike. `given` is y as the caller had it."""
     is_table, listed = hasattr(y, "columns"), _is_list(y) or isinstance(y, Mapping)
     names = _names(y)
     if not names:
         raise InputError("There are no signals: y is empty. Give at least one.")
     if listed:
         y = list(y.values() if isinstance(y, Mapping) else y)
-    kind = Kind.of(y[0] if listed else y)
-    if is_table:
-        y, settings = _rows_of(y), replace(settings, noise=_by_column(settings.noise, y))
-
+    kind = Kind.of(next(iter(given.values() if isinstance(given, Mapping) else given)) if listed else given)
     own_windows = _windows_of_each(windows, names)
+    if is_table:
+        settings = replace(settings, noise=_by_column(settings.noise, y))
+        y = _rows_of(y) if own_windows is None else [column for _, column in y.items()]
+
     own_weights = _of_each(settings.weights, names, "weights", own_windows is not None, 3)
     if own_windows is None:
         windows = as_windows(windows).detach().to(_CPU)
@@ -176,6 +177,7 @@ def _job(windows: Windows, places: Tensor, y: Tensor, given: Settings) -> Job:
 
 def _job_of_one(name: Any, place: int, windows: Any, y: Any, settings: Settings) -> Job:
     try:
+        y, settings = aligned(y, windows), replace(settings, noise=aligned(settings.noise, windows))
         windows, values = as_windows(windows).detach().to(_CPU), as_tensor(y, "y")
         if windows.batch_shape or values.dim() != 1:
             raise ShapeError("Give one (N,) array of observations and one set of N windows.")

@@ -67,6 +67,13 @@ def add_format_options(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y; or excel, unix, unix-ms or number")
     add("--timezone", metavar="ZONE", help="such as Europe/Paris: the zone of the times, and of the output")
+    year = group.add_mutually_exclusive_group().add_argument
+    year(
+        "--year-start",
+        metavar="MONTH",
+        help="years are fiscal: 2014, or 2014/15, starts in this month of 2014",
+    )
+    year("--year-end", metavar="MONTH", help="years are fiscal: 2015, or 2014/15, ends in this month of 2015")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: a point or a comma")
     add("--delimiter", metavar="MARK", help="a character, or tab, space or none")
     add("--encoding", metavar="NAME", help="such as utf-16, cp1251 or shift-jis")

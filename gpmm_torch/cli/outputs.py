@@ -14,12 +14,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from gpmm_torch.cli.query import Query
 from gpmm_torch.cli.report import Report
 from gpmm_torch.errors import InputError
 from gpmm_torch.files import PathLike, atomic_write, check_writable, same_file
 from gpmm_torch.io.tables.source import counted
 from gpmm_torch.io.tables.writing import Curve, as_records, write_csv
-from gpmm_torch.time.axis import Axis
 
 _STANDARD_OUTPUT = Path("-")
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".npy", ".json", ".gz", ".zip", ".png", ".pdf", ".svg", ".gpmm")
@@ -53,40 +53,41 @@ class Outputs:
                 )
 
 
-def evaluate(result: Any, axis: Axis, at: pd.Index | Mapping[str, pd.Index], level: float) -> list[Curve]:
-    """Each signal at the times `at`, or at its own. One that was not recovered is blank."""
-    from gpmm_torch.results import BatchRecovery
+def evaluate(result: Any, queries: Query | Mapping[str, Query], level: float) -> list[Curve]:
+    """Each signal at the same rows, or at its own. One that was not recovered is blank."""
+    if not hasattr(result, "names"):
+        assert isinstance(queries, Query)
+        return [Curve(queries.at, _columns(result, queries, level))]
+    if isinstance(queries, Query) and queries.over is None:  # All at once, which is much the quicker.
+        values = _columns(result, queries, level)
+        return [Curve(queries.at, values[:, i], str(name)) for i, name in enumerate(result.names)]
+    own = [queries if isinstance(queries, Query) else queries[name] for name in result.names]
+    return [
+        Curve(query.at, _columns(member, query, level), str(name))
+        for name, member, query in zip(result.names, result, own, strict=True)
+    ]
 
-    if isinstance(at, Mapping):
-        return [
-            Curve(at[name], _columns(member, axis, at[name], level), name)
-            for name, member in zip(result.names, result, strict=True)
-        ]
-    values = _columns(result, axis, at, level)
-    if not isinstance(result, BatchRecovery):
-        return [Curve(at, values)]
-    return [Curve(at, values[:, i], str(name)) for i, name in enumerate(result.names)]
 
-
-def _columns(result: Any, axis: Axis, at: pd.Index, level: float) -> np.ndarray:
+def _columns(result: Any, query: Query, level: float) -> np.ndarray:
+    from gpmm_torch.containers import as_pandas
     from gpmm_torch.inputs import as_tensor
 
     if getattr(result, "status", None) in ("empty", "failed"):
-        return np.full((4, len(at)), np.nan)
-    prediction = result.predict(axis.encode(at))
-    columns = (prediction.mean, prediction.stddev, *prediction.interval(level))
+        return np.full((4, len(query.at)), np.nan)
+    prediction = query.ask(result)
+    columns = map(as_pandas, (prediction.mean, prediction.stddev, *prediction.interval(level)))
     by_signal = (column.T if isinstance(column, pd.DataFrame) else column for column in columns)
     return np.stack([as_tensor(column, "the prediction").cpu().numpy() for column in by_signal])
 
 
-def write(curves: list[Curve], axis: Axis, outputs: Outputs, report: Report) -> None:
+def write(curves: list[Curve], grain: str | None, outputs: Outputs, report: Report) -> None:
     rows = sum(len(curve.at) for curve in curves)
     report.facts["output"] = {"rows": rows, "level": outputs.level}
     if outputs.json == outputs.out:  # Both on standard output, which has room for one document.
-        report.facts["recovered"] = as_records(curves, axis.grain)
+        report.facts["recovered"] = as_records(curves, grain)
     else:
         with _opened(outputs.out) as file:
-            write_csv(curves, axis.grain, file)
+            write_csv(curves, grain, file)
     if outputs.json:
         with _opened(outputs.json) as file:
             file.write(report.to_json().encode())

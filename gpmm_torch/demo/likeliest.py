@@ -83,4 +83,4 @@ def likeliest(
 
 def at_centres(windows: Windows) -> Windows:
     """What a standard GP sees: each observation as one measurement at its window's centre."""
-    return Windows.sliding(windows.centres[:, 0], 1)
+    return Windows.sliding(windows.middles[:, 0], 1)

@@ -126,7 +126,7 @@ def standardise(
     what = f"Recovering {windows.count:,} observations of {windows.size:,} measurements"
     remedy = "Drop the measurements whose weights are negligible, or recover the signal in parts."
     require_memory(300 * windows.count * windows.size, y.device, what, remedy)
-    centres = windows.centres
+    centres = windows.middles
     order = centres[:, 0].argsort(stable=True)
     origin, unit = centres.amin(0), _typical_gap(windows)
     known = _known_weights(weights, windows)

@@ -42,7 +42,7 @@ def finest_period(model: Conditional, solver: str) -> float | None:
     rows = replace(model.rows, weights=model.system.weights).take(middle(model.rows, _PROBE_OBSERVATIONS), 2)
     windows = rows.windows
     assert rows.weights is not None
-    low, high = float(windows.centres.min()), float(windows.centres.max())
+    low, high = float(windows.middles.min()), float(windows.middles.max())
     if high <= low:
         return None
     ranks = torch.arange(max(_PROBE_POINTS, _PROBE_WAVES), dtype=torch.float64, device=windows.device)

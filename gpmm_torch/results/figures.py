@@ -57,7 +57,7 @@ def signal_panel(fit: Part, predict: Predict, at: Any = None) -> Panel:
     x = caller_locations(windows, torch.from_numpy(_even_grid(fit))[:, None]) if at is None else at
     gain = as_array(ensemble.mean_weights()[0].sum(-1), "weights")
     y = as_array(ensemble.scaling.observations(ensemble.signals, windows.count), "y")
-    observed = caller_locations(windows, windows.centres), y / np.where(np.abs(gain) > 1e-9, gain, np.nan)
+    observed = caller_locations(windows, windows.middles), y / np.where(np.abs(gain) > 1e-9, gain, np.nan)
     prediction = predict(x)
     return Panel(
         x, prediction.mean, prediction.interval(), observed, totals=not np.allclose(gain, 1, atol=0.01)
@@ -74,7 +74,7 @@ def _even_grid(fit: Part) -> np.ndarray:
 
 
 def _spectra(fit: Part, panel: Panel) -> dict[str, Spectrum]:
-    grid, centres, y = _even_grid(fit), as_array(fit.windows.centres[:, 0], "centres"), panel.observed[1]
+    grid, centres, y = _even_grid(fit), as_array(fit.windows.middles[:, 0], "centres"), panel.observed[1]
     order = np.argsort(centres[seen := ~np.isnan(y)])
     lines = np.interp(grid, centres[seen][order], y[seen][order]) if seen.any() else 0 * grid
     curves = {}
@@ -108,4 +108,4 @@ def _field(fit: Part, predict: Predict, path: PathLike | None, title: str | None
         name if title is None else f"{title}: {name}": as_array(values, name).reshape(_FIELD_SIDE, -1)
         for name, values in (("recovered", prediction.mean), ("standard deviation", prediction.stddev))
     }
-    return plot_field(axes, maps, as_array(fit.windows.centres, "centres"), path)
+    return plot_field(axes, maps, as_array(fit.windows.middles, "centres"), path)

@@ -27,7 +27,7 @@ class Record(NamedTuple):
 
 
 RECORDS = {
-    "Kind": Record(Kind, "library name dtype device"),
+    "Kind": Record(Kind, "library name dtype device axis dims"),
     "Part": Record(Part, "windows ensemble places"),
     "Verdict": Record(Verdict, "status reason"),
     "Ensemble": Record(Ensemble, "signals scaling components hypotheses solver"),

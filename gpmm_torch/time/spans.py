@@ -1,31 +1,41 @@
-"""Lengths of time as people give them: 0.5, 15min, 1d, month. Months and days follow the calendar."""
+"""Lengths of time as people and pandas give them: 0.5, 15min, month, "QS-APR", a DateOffset."""
 
+import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpmm_torch.errors import InputError
-from gpmm_torch.io.tables import limits
-from gpmm_torch.io.tables.source import quote
+from gpmm_torch.time.calendars import DAY, MEAN_MONTH, MEAN_YEAR, Calendar, duration, months_after
+from gpmm_torch.time.zones import in_zone
 
-DAY = 86_400.0
-MEAN_MONTH = 2_629_746.0  # Seconds, over the 400 years in which the calendar repeats.
-
+WEEKDAYS = "1111100"
+# Capitals matter only for months: pandas' M and MS are months, but ms is a millisecond and m is unclear.
 _UNITS = {
-    "us|µs|microseconds?": (1e-6, "second"),
-    "ms|milliseconds?": (1e-3, "second"),
-    "s|secs?|seconds?": (1, "second"),
-    "mins?|minutes?": (60, "second"),
-    "h|hrs?|hours?|hourly": (3600, "second"),
-    "d|days?|daily": (1, "day"),
-    "w|wks?|weeks?|weekly": (7, "day"),
-    "mo|mons?|months?|monthly": (1, "month"),
-    "q|quarters?|quarterly": (3, "month"),
-    "y|yrs?|years?|yearly|annual": (12, "month"),
+    "[B]?M[SE]?|(?i:mo|mons?|months?|monthly)": (1, "month"),
+    "(?i:b?q[se]?|quarters?|quarterly)": (3, "month"),
+    "(?i:b?[ya][se]?|yrs?|years?|yearly|annual)": (12, "month"),
+    "N|(?i:ns|nanoseconds?)": (1e-9, "second"),
+    "U|(?i:us|µs|microseconds?)": (1e-6, "second"),
+    "L|(?i:ms|milliseconds?)": (1e-3, "second"),
+    "(?i:s|secs?|seconds?)": (1, "second"),
+    "T|(?i:mins?|minutes?)": (60, "second"),
+    "(?i:h|hrs?|hours?|hourly)": (3600, "second"),
+    "(?i:d|days?|daily)": (1, "day"),
+    "(?i:w|wks?|weeks?|weekly)": (7, "day"),
+    "(?i:b|c|(?:business|trading|working|week)[- ]?days?)": (1, "open"),
 }
+_FIRSTS = {
+    "month": ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"],
+    "day": ["mon", "tue", "wed", "thu", "fri", "sat", "sun"],
+}
+_SPELLING = re.compile(
+    r"(?P<count>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)? *(?P<word>[A-Za-zµ -]*?)"
+    rf"(?:-(?P<edge>(?i:{'|'.join(_FIRSTS['month'] + _FIRSTS['day'])})))?"
+)
 _SECONDS = {"number": 1.0, "second": 1.0, "day": DAY, "month": MEAN_MONTH}
 _NAMES = {
     "second": ((3600, "hour"), (60, "minute"), (1, "second")),
@@ -36,30 +46,29 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class Span:
-    """`count` of a unit: "number" (the time column's own), "second", or a calendar "day" or "month"."""
+    """`count` of a unit: "number" (the times' own), "second", or a calendar "day" or "month"."""
 
     count: float
     unit: str
+    first: int | None = None  # the weekday or month that such a period begins with, from 0
+    weekmask: str | None = None  # if only open days are counted
+    holidays: tuple[str, ...] | None = None  # None if they are not known
 
     @classmethod
-    def parse(cls, text: str | float, flag: str) -> "Span":
-        match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)? ?([a-zµ]*)", str(text).strip().lower())
-        count, word = (float(match[1] or 1), match[2]) if match and match[0] else (0.0, "")
-        if word == "m" or re.fullmatch(r"\d*MS", str(text)):
-            raise InputError(f"{flag} {text} may mean months or a fraction of an hour. Write mo, min or ms.")
-        size, unit = next(
-            (unit for names, unit in _UNITS.items() if re.fullmatch(names, word)), (1, "number")
-        )
-        count *= size
-        if not 0 < count < np.inf or (word and unit == "number"):
-            raise InputError(
-                f"{flag} {quote(text)} is not a positive length such as 0.5, 15min, 1d or month."
-            )
-        if unit != "number" and not 1e-6 <= count * _SECONDS[unit] <= 200 * 12 * MEAN_MONTH:
-            raise InputError(f"{flag} {text} is not between a microsecond and 200 years.")
-        if unit == "month" and count % 1:
-            raise InputError(f"{flag} {text} is not a whole number of months. Give it in days.")
-        return cls(count * DAY, "second") if unit == "day" and count % 1 else cls(count, unit)
+    def parse(cls, value: Any, name: str) -> "Span":
+        """`name` is the flag or argument, for messages."""
+        span = value if isinstance(value, Span) else _of_text(value) if isinstance(value, str) else _of(value)
+        said = f"{name}{' ' if name.startswith('-') else '='}{value!r:.60}"
+        if isinstance(value, str) and re.fullmatch(r"[\d. ]*m", value):
+            raise InputError(f"{said} may mean months or a fraction of an hour. Write mo or min.")
+        if span is None or not 0 < span.count < np.inf:
+            cause = "has an unknown unit" if span is None else "must be positive and finite"
+            raise InputError(f"{said} {cause}. Give a positive length such as 0.5, 15min, 1d or month.")
+        if span.unit != "number" and not 1e-9 <= span.size <= 5000 * MEAN_YEAR:
+            raise InputError(f"{said} is not between a nanosecond and 5,000 years.")
+        if span.count % 1 and (span.unit == "month" or span.weekmask):
+            raise InputError(f"{said} is not a whole number of months or open days. Give it in days.")
+        return cls(span.size, "second") if span.unit == "day" and span.count % 1 else span
 
     @property
     def size(self) -> float:
@@ -70,10 +79,6 @@ class Span:
     def model_size(self) -> float:
         """In the model's unit, which for dates and times is the day."""
         return self.size if self.unit == "number" else self.size / DAY
-
-    def length(self, multiple: float = 1) -> Any:
-        """As the model takes it: a number or a timedelta."""
-        return self.size * multiple if self.unit == "number" else duration(self.size * multiple)[()]
 
     @property
     def on_calendar(self) -> bool:
@@ -87,124 +92,67 @@ class Span:
         if self.unit == "second" or isinstance(times, pd.TimedeltaIndex):
             return times + duration(amount * _SECONDS[self.unit])
         local = times.tz_localize(None)
-        if self.unit == "day":
-            return in_zone(local + duration(amount * DAY), times)
-        month = local.to_numpy().astype("datetime64[M]")
-        target = month + amount.astype(int)
-        last_day = (target + 1).astype("datetime64[D]") - 1
-        midnight = local.normalize()
-        day = np.minimum(target.astype("datetime64[D]") + (local.day.to_numpy() - 1), last_day)
-        return in_zone(
-            pd.DatetimeIndex(last_day if local.is_month_end.all() else day) + (local - midnight), times
-        )
+        if self.unit == "month":
+            return in_zone(months_after(local, amount.astype(int)), times.tz)
+        days = Calendar("day", "2000-01-01", self.weekmask, self.holidays or ())
+        moved = days.actual(days.even(local.to_numpy()) + duration(amount * DAY))
+        return in_zone(pd.DatetimeIndex(moved, name=times.name), times.tz)
 
-    def gaps_in(self, times: pd.Index) -> int:
-        return int((np.diff(as_numbers(times)) > 1.5 * self.size).sum())
+    def closed_on(self, holidays: Any) -> "Span":
+        days = np.unique(np.asarray(holidays, "datetime64[D]"))
+        days = days[np.is_busday(days, self.weekmask or WEEKDAYS)]
+        return replace(self, holidays=tuple(np.datetime_as_string(days).tolist()))
 
     def __str__(self) -> str:
         if self.unit == "number":
             return f"{self.count:.6g}"
-        names = _NAMES[self.unit]
+        names = ((1, "open day"),) if self.weekmask else _NAMES[self.unit]
         size, name = next(((size, name) for size, name in names if self.count % size == 0), names[-1])
         return f"{self.count / size:.6g} {name}{'' if self.count == size else 's'}"
 
 
-def duration(seconds: np.ndarray | float) -> np.ndarray:
-    return np.round(np.asarray(seconds) * 1e6).astype("timedelta64[us]")
-
-
-def in_zone(local: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Clock times in the zone of `like`. Some zones change their clocks at midnight."""
-    return local.tz_localize(like.tz, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
-
-
-def as_numbers(times: pd.Index) -> np.ndarray:
-    """Numbers as they are, and dates or durations as seconds after the first."""
-    if times.dtype.kind in "mM":
-        return ((times - times[0]) / pd.Timedelta(seconds=1)).to_numpy()
-    return times.to_numpy(float)
-
-
-def whole_days(times: pd.Index) -> bool:
-    if not isinstance(times, pd.DatetimeIndex):
-        return False
-    local = times.tz_localize(None)
-    return bool((local == local.normalize()).all())
-
-
-def anchor(times: pd.Index) -> pd.Index:
-    """One of the times, to count steps from. A 28th of February would pass for the end of a month."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return times[:1]
-    return times[[np.argmax(times.day * 32 + times.days_in_month)]]
-
-
-def grid(origin: pd.Index, step: Span, first: Any, last: Any, *, closed: bool) -> pd.Index:
-    """Every time a whole number of steps from `origin`, from `first` up to, or if `closed` to, `last`."""
-    start, low, high = as_numbers(origin.append(pd.Index([first, last])))
-    limits.OUTPUT_POINTS.check((high - low) / step.size, "The output")
-    counts = np.arange(np.floor((low - start) / step.size) - 1, np.ceil((high - start) / step.size) + 2)
-    times = step.after(origin.repeat(len(counts)), counts)
-    if step.unit == "number":
-        # Rounded, so that three steps of 0.1 make 0.3.
-        places = int(14 - np.floor(np.log10(max(abs(low), abs(high), abs(start), step.size))))
-        if places > 0 and step.size > 10.0 ** (3 - places):
-            times = pd.Index(np.round(times.to_numpy(float), places) + 0.0)
-        slack = 1e-6 * step.size
-        first, last = first - slack, last + (slack if closed else -slack)
-    times = times[(times >= first) & ((times <= last) if closed else (times < last))]
-    if times.empty:
-        raise InputError(f"--step {step} is longer than the whole record. Give a shorter one.")
-    return times
-
-
-def usual_spacing(times: pd.Index) -> Span | None:
-    """The median step between distinct, sorted times, in calendar units if they keep to the calendar."""
-    if len(times) < 2:
+def _of_text(text: str) -> Span | None:
+    text = text.strip()
+    if iso := re.fullmatch(r"P(\d+[YM])", text):
+        text = iso[1]
+    if not text or not (match := _SPELLING.fullmatch(text.removeprefix("-"))):
+        try:  # Several units at once, as in 1h30min.
+            return _of(pd.Timedelta(text)) if re.search(r"[a-z:].*\d", text, re.I) else None
+        except ValueError:
+            return None
+    count, word = float(match["count"] or 1) * (-1 if text[0] == "-" else 1), match["word"]
+    units = (unit for names, unit in _UNITS.items() if re.fullmatch(names, word))
+    size, unit = next(units, (1, None if word else "number"))
+    if unit is None:
         return None
-    steps = np.diff(as_numbers(times))
-    step = float(np.quantile(steps, 0.5, method="lower"))
-    if times.dtype.kind not in "mM":
-        # Times written to a few decimals, as 1950.083 for a month, give steps that differ by rounding.
-        near = steps[np.abs(steps - step) < 0.02 * step]
-        return Span(float(f"{near.mean():.12g}"), "number")
-    if isinstance(times, pd.DatetimeIndex):
-        months = np.diff(times.year * 12 + times.month)
-        # The first or last working day of each month, or its middle, wanders by a few days.
-        if months.min() > 0 and np.ptp(times.day) <= 4 and step > 27 * DAY:
-            return Span(float(np.quantile(months, 0.5, method="lower")), "month")
-        days = np.quantile(np.diff(as_numbers(times.tz_localize(None))), 0.5, method="lower") / DAY
-        if days >= 1 and days % 1 == 0:
-            return Span(float(days), "day")
-    return Span(step, "second")
+    if unit == "open":
+        return Span(count, "day", weekmask=WEEKDAYS)
+    if not (edge := (match["edge"] or "").lower()):
+        return Span(count * size, unit)
+    if edge not in (names := _FIRSTS.get(unit, [])):
+        return None
+    # pandas names the last month or day, as in Q-MAR and W-SAT, unless it says start, as in QS-APR.
+    return Span(count * size, unit, (names.index(edge) + (not word.upper().endswith("S"))) % len(names))
 
 
-def format_times(times: pd.Index, grain: str | None = None) -> list[str]:
-    """Numbers in full, and dates in ISO 8601, no finer than they need to be."""
-    if isinstance(times, pd.TimedeltaIndex):
-        return [_format_elapsed(seconds) for seconds in times.total_seconds()]
-    if not isinstance(times, pd.DatetimeIndex):
-        return [repr(number).removesuffix(".0") for number in times.tolist()]
-    local = times.tz_localize(None)
-    if grain and times.tz is None and whole_days(times):
-        if grain == "quarter" and times.is_quarter_start.all():
-            return [f"{year}-Q{quarter}" for year, quarter in zip(times.year, times.quarter, strict=True)]
-        if grain == "year" and times.is_year_start.all():
-            return list(times.year.astype(str))
-        if grain != "week" and times.is_month_start.all():
-            return np.datetime_as_string(times.to_numpy(), "M").tolist()
-    clock = local.to_numpy()
-    units = ("s", "ms", "us", "ns") if times.tz else ("D", "s", "ms", "us", "ns")
-    unit: Any = next(unit for unit in units if (clock.astype(f"datetime64[{unit}]") == clock).all())
-    text = np.datetime_as_string(clock, unit).tolist()
-    if times.tz is None:
-        return text
-    ahead = ((local - times.tz_convert(None)) // pd.Timedelta(minutes=1)).tolist()
-    offsets = {m: f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in set(ahead)}
-    return [time + offsets[minutes] for time, minutes in zip(text, ahead, strict=True)]
-
-
-def _format_elapsed(seconds: float) -> str:
-    minutes, rest = divmod(abs(seconds), 60)
-    text = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}".rstrip("0").rstrip(".")
-    return "-" + text if seconds < 0 else text
+def _of(value: Any) -> Span | None:
+    if isinstance(value, np.timedelta64) and (unit := np.datetime_data(value.dtype)[0]) in ("M", "Y"):
+        return Span(int(value.astype(int)) * (12 if unit == "Y" else 1), "month")
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        exact = value.to_timedelta64() if isinstance(value, pd.Timedelta) else np.timedelta64(value)
+        seconds = float(exact / np.timedelta64(1, "s"))
+        return Span(seconds, "second") if seconds % DAY else Span(seconds / DAY, "day")
+    if isinstance(value, pd.offsets.CustomBusinessDay):
+        mask = "".join(str(int(day)) for day in value.calendar.weekmask)
+        return Span(value.n, "day", weekmask=mask).closed_on(value.holidays)
+    if type(value) is pd.DateOffset:  # Such as DateOffset(months=3), which has no name.
+        parts = [_of_text(f"{value.n * count}{unit}") for unit, count in (value.kwds or {"days": 1}).items()]
+        units = {part and part.unit for part in parts}
+        relative = all(unit.endswith("s") for unit in value.kwds) and len(units) == 1 and None not in units
+        return Span(sum(part.count for part in parts if part), str(units.pop())) if relative else None
+    if isinstance(value, pd.offsets.BaseOffset):
+        return _of_text(value.freqstr)
+    try:
+        return Span(float(value), "number")
+    except (TypeError, ValueError):
+        return None

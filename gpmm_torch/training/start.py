@@ -82,7 +82,7 @@ class _Scales:
         # A signal with no observations still needs a finite start.
         self.level, self.variance = y.nanmean(-1).nan_to_num(), signal_scale(y)
         self.power = self.variance + self.level.square() * (model.mean is None)
-        centres = model.windows.centres.detach()
+        centres = model.windows.middles.detach()
         extent = centres.amax(-2) - centres.amin(-2)
         self.extent, self.middle = torch.where(extent > 0, extent, 1.0), centres.mean(-2)
 

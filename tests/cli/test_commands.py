@@ -158,7 +158,7 @@ def test_names_stay_text_in_a_spreadsheet(name, written):
         ("recover in.csv --window 0", 2, "whole number"),
         ("recover in.csv --window 3 --period 2", 2, "contradict"),
         ("recover in.csv --window 3 --counts --noise 1", 2, "contradict"),
-        ("recover in.csv --start t", 2, "needs --end"),
+        ("recover in.csv --start t --window 3", 2, "contradict"),
         ("recover in.csv", 1, "--window"),
         ("recover absent.csv --window 3", 1, "absent.csv: No such file"),
         ("recover . --window 3", 1, "directory"),

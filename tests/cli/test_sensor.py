@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from gpmm_torch import read_table
-from gpmm_torch.cli.recover.sensor import SensorOptions, sensor_for
+from gpmm_torch.cli.recover.sensor import SensorOptions
+from gpmm_torch.cli.recover.steps import sensor_for
 from gpmm_torch.errors import InputError, TooLargeError
-from gpmm_torch.time.spans import format_times
+from gpmm_torch.time.stamps import format_times
 
 
 @pytest.fixture
@@ -27,11 +28,11 @@ def measured(sensor):
     """The times that each window measures, without padding."""
     windows = sensor.windows(sensor.table)
     used = np.ones(windows.locations.shape, bool) if windows.measure is None else windows.measure.numpy() > 0
-    return [row[keep] for row, keep in zip(windows.clock.values(windows.locations), used, strict=True)]
+    return [row[keep] for row, keep in zip(windows.clock.values(windows.points[..., 0]), used, strict=True)]
 
 
 def output(sensor):
-    return format_times(sensor.at["y"], sensor.table.grain)
+    return format_times(sensor.queries["y"].at, sensor.table.grain)
 
 
 FRIDAYS = ["2024-03-01", "2024-03-08", "2024-03-15"]
@@ -43,20 +44,20 @@ MIDMONTHS = ["2024-01-15", "2024-02-15", "2024-03-15"]
     [
         (FRIDAYS, {"window": 5, "spacing": "1d", "align": "end"}, "2024-03-04", "2024-03-08"),
         (FRIDAYS, {"window": 3, "spacing": "1d"}, "2024-03-07", "2024-03-09"),
-        (FRIDAYS, {"period": "week", "align": "end"}, "2024-03-02", "2024-03-08"),
-        (FRIDAYS, {"period": "week", "align": "center"}, "2024-03-05", "2024-03-11"),
-        (FRIDAYS, {"period": "week", "align": "start"}, "2024-03-08", "2024-03-14"),
-        (FRIDAYS, {"period": "week"}, "2024-03-04", "2024-03-10"),
-        (["2024-W09", "2024-W10"], {"period": "week", "align": "end"}, "2024-03-04", "2024-03-10"),
-        (MIDMONTHS, {"period": "month"}, "2024-02-01", "2024-02-29"),
-        (MIDMONTHS, {"period": "month", "align": "center"}, "2024-02-01", "2024-02-29"),
-        (MIDMONTHS, {"period": "month", "align": "start"}, "2024-02-15", "2024-03-14"),
-        (MIDMONTHS, {"period": "month", "align": "end"}, "2024-01-16", "2024-02-15"),
-        (["2024-02-29", "2024-03-28"], {"period": "month", "align": "end"}, "2024-03-01", "2024-03-31"),
-        (["2024-03", "2024-06"], {"period": "quarter", "align": "end"}, "2024-04-01", "2024-06-30"),
-        (["2024Q1", "2024Q2"], {"period": "quarter", "align": "end"}, "2024-04-01", "2024-06-30"),
-        (["2024-02-15", "2024-05-15"], {"period": "quarter"}, "2024-04-01", "2024-06-30"),
-        ([2023, 2024], {"period": "year", "spacing": "1d"}, "2024-01-01", "2024-12-31"),
+        (FRIDAYS, {"interval": "week", "align": "end"}, "2024-03-02", "2024-03-08"),
+        (FRIDAYS, {"interval": "week", "align": "center"}, "2024-03-05", "2024-03-11"),
+        (FRIDAYS, {"interval": "week", "align": "start"}, "2024-03-08", "2024-03-14"),
+        (FRIDAYS, {"interval": "week"}, "2024-03-04", "2024-03-10"),
+        (["2024-W09", "2024-W10"], {"interval": "week", "align": "end"}, "2024-03-04", "2024-03-10"),
+        (MIDMONTHS, {"interval": "month"}, "2024-02-01", "2024-02-29"),
+        (MIDMONTHS, {"interval": "month", "align": "center"}, "2024-02-01", "2024-02-29"),
+        (MIDMONTHS, {"interval": "month", "align": "start"}, "2024-02-15", "2024-03-14"),
+        (MIDMONTHS, {"interval": "month", "align": "end"}, "2024-01-16", "2024-02-15"),
+        (["2024-02-29", "2024-03-28"], {"interval": "month", "align": "end"}, "2024-03-01", "2024-03-31"),
+        (["2024-03", "2024-06"], {"interval": "quarter", "align": "end"}, "2024-04-01", "2024-06-30"),
+        (["2024Q1", "2024Q2"], {"interval": "quarter", "align": "end"}, "2024-04-01", "2024-06-30"),
+        (["2024-02-15", "2024-05-15"], {"interval": "quarter"}, "2024-04-01", "2024-06-30"),
+        ([2023, 2024], {"interval": "year", "spacing": "1d"}, "2024-01-01", "2024-12-31"),
         (
             ["2024-01-01,2024-01-31", "2024-02-01,2024-02-20"],
             {"header": "start,end"},
@@ -81,14 +82,17 @@ def test_the_second_row_measures_these_days(sense, times, options, first, last):
     sensor = sense(times, step="1d", **options)
     days = pd.date_range(first, last)
     assert list(pd.DatetimeIndex(measured(sensor)[1])) == list(days)
-    assert set(days) <= set(sensor.at["y"])
+    assert set(days) <= set(sensor.queries["y"].at)
 
 
 def test_the_output_covers_the_windows_and_no_more(sense):
-    days = output(sense(MIDMONTHS, period="month", step="1d"))
+    days = output(sense(MIDMONTHS, interval="month", step="1d"))
     assert (days[0], days[-1], len(days)) == ("2024-01-01", "2024-03-31", 91)
     assert output(sense([1, 2], window=3, step="0.1"))[:4] == ["0", "0.1", "0.2", "0.3"]
-    assert output(sense(["2024Q1", "2024Q2"], period="quarter", step="month"))[::5] == ["2024-01", "2024-06"]
+    assert output(sense(["2024Q1", "2024Q2"], interval="quarter", step="month"))[::5] == [
+        "2024-01",
+        "2024-06",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -106,14 +110,13 @@ def test_monthly_rows_are_evenly_spaced_and_share_their_measurements(sense, day)
     )
     windows = np.array(measured(sensor))
     np.testing.assert_array_equal(windows[1:, 0], windows[:-1, 1])
-    at = sensor.axis.encode(sensor.at["y"])
-    np.testing.assert_array_equal(at[1:-1], windows[:, 1])
-    assert np.abs(at - sensor.at["y"]).max() < pd.Timedelta(days=4)
+    np.testing.assert_array_equal(sensor.queries["y"].at[1:-1], windows[:, 1])
+    assert sensor.windows(sensor.table).lattice.even
 
 
 def test_a_day_has_23_hours_when_the_clocks_go_forward(sense):
     days = ["2024-03-30", "2024-03-31", "2024-04-01"]
-    hourly = sense(days, timezone="Europe/Paris", period="day", step="1h")
+    hourly = sense(days, timezone="Europe/Paris", interval="day", step="1h")
     assert [len(window) for window in measured(hourly)] == [24, 23, 24]
     assert output(hourly)[25:27] == ["2024-03-31T01:00:00+01:00", "2024-03-31T03:00:00+02:00"]
     daily = np.array(measured(sense(days, timezone="Europe/Paris", window=3)))
@@ -121,14 +124,14 @@ def test_a_day_has_23_hours_when_the_clocks_go_forward(sense):
 
 
 def test_whole_numbers_are_counted_like_days(sense):
-    trailing = sense([7, 14], period="7", align="end", step="1", weights="sum")
+    trailing = sense([7, 14], interval="7", align="end", step="1", weights="sum")
     listed = sense(["1,7", "8,14"], header="start,end", step="1")
     for sensor in (trailing, listed):
         assert measured(sensor)[1].tolist() == list(range(8, 15))
 
 
 def test_a_mean_over_a_range_of_numbers_is_continuous(sense):
-    sensor = sense([1.5, 2.5], period="1", step="0.25")
+    sensor = sense([1.5, 2.5], interval="1", step="0.25")
     assert sensor.windows(sensor.table).continuous
     assert measured(sensor)[1].mean() == pytest.approx(2.5)
 
@@ -153,14 +156,14 @@ def test_a_weights_file_puts_each_weight_at_its_time(sense, text, options, expec
 @pytest.mark.parametrize(
     ("times", "options", "message"),
     [
-        (FRIDAYS, {}, "--window.*--period"),
+        (FRIDAYS, {}, "--window.*--interval"),
         (FRIDAYS, {"window": 3, "step": "1"}, "needs a unit"),
         (FRIDAYS, {"window": 3, "step": "5m"}, "months or"),
         (FRIDAYS, {"window": 3, "step": "0d"}, "positive"),
         (FRIDAYS, {"window": 3, "spacing": "fortnight"}, "positive length"),
-        (FRIDAYS, {"period": "month"}, "row 3.*same period"),
-        (FRIDAYS, {"period": "week", "weights": "free"}, "--spacing"),
-        ([1, 2], {"period": "month"}, "plain numbers"),
+        (FRIDAYS, {"interval": "month"}, "row 3.*same period"),
+        (FRIDAYS, {"interval": "week", "weights": "free"}, "--spacing"),
+        ([1, 2], {"interval": "month"}, "plain numbers"),
         ([1, 2], {"weights_text": "0.5\nNA\n0.5"}, "weights.txt, row 2"),
     ],
 )
@@ -170,7 +173,7 @@ def test_a_sensor_that_does_not_suit_the_table_is_refused(sense, times, options,
 
 
 @pytest.mark.parametrize(
-    "options", [{"window": 10**9}, {"window": 3, "step": "1us"}, {"period": "week", "spacing": "1s"}]
+    "options", [{"window": 10**9}, {"window": 3, "step": "1us"}, {"interval": "week", "spacing": "1s"}]
 )
 def test_sizes_over_the_limits_are_refused(sense, options):
     with pytest.raises(TooLargeError, match="limit"):

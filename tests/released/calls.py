@@ -47,7 +47,7 @@ def table(name):
 
 def layer():
     return gt.RecoveryLayer(
-        gt.Windows.sliding(DAYS, 3),
+        gt.Windows.sliding(DAYS.tz_localize(None).tz_localize("Asia/Tokyo"), 3),
         BETWEEN_DAYS,
         kernels.ScaleKernel(kernels.MaternKernel(1.5)),
         "free",

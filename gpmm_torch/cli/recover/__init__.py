@@ -1,7 +1,7 @@
 """`gpmm recover`."""
 
 import argparse
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,19 @@ from gpmm_torch.cli.arguments import (
     stddev_or_learn,
 )
 from gpmm_torch.cli.console import say
+from gpmm_torch.time.align import ALIGNMENTS
 
 _EXAMPLES = """\
 examples:
   undo a centred mean of 3 rows, with weights learnt from the data
     gpmm recover index.csv --window 3 --out monthly.csv --plot monthly.png
   monthly means to daily values
-    gpmm recover prices.csv --period month --step 1d --out daily.csv
+    gpmm recover prices.csv --interval month --step 1d --out daily.csv
   weekly totals, dated by their last day, to daily counts
-    gpmm recover cases.csv --all-columns --period week --align end --weights sum --step 1d
+    gpmm recover cases.csv --all-columns --interval week --align end --weights sum --step 1d
 
 A COLUMN is a name, or a number from 1. A SPAN is a number in the time column's own
-units, or for dates and times one such as 30s, 15min, 6h, 1d, week, month or quarter."""
+units, or for dates and times one such as 30s, 15min, 1d, business-day, week or month."""
 
 
 def add_parser(subparsers: Any) -> None:
@@ -33,7 +34,7 @@ def add_parser(subparsers: Any) -> None:
         "recover",
         help="recover the signal behind a table of averages or totals",
         description="Recover the signal behind a table of moving averages, period means or totals.",
-        usage="%(prog)s FILE (--window N | --period SPAN | --weights-file FILE) [options]",
+        usage="%(prog)s FILE (--window N | --interval SPAN | --weights-file FILE) [options]",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -55,13 +56,17 @@ def add_parser(subparsers: Any) -> None:
 def _add_sensor(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what each row observes").add_argument
     add("--window", type=positive_int, metavar="N", help="a weighted average of N measurements")
-    add("--period", metavar="SPAN", help="the mean or total over a day, week, month or other span")
+    add("--interval", metavar="SPAN", help="the mean or total over a day, week, month or other span")
+    add("--period", dest="interval", help=argparse.SUPPRESS)  # Its older name, which in Python is the season.
+    add("--cumulative", action="store_const", const=True, help="the rows are readings of a running total")
     add("--spacing", metavar="SPAN", help="distance between measurements (default: that of the rows)")
     add(
         "--align",
         type=lambda word: word.replace("centre", "center"),
-        choices=("start", "center", "end"),
-        help="where a row's time lies in its window (default: center, or within its calendar period)",
+        choices=tuple(ALIGNMENTS),
+        metavar="SIDE",
+        help="where a row's time lies in its window: start, center or end (default: center, or within its "
+        "calendar period). For an even window also center-early, as in pandas, or center-late",
     )
     add(
         "--weights",
@@ -74,6 +79,7 @@ def _add_sensor(parser: argparse.ArgumentParser) -> None:
         choices=("window", "response"),
         help="oldest measurement first (the default for a list), or as the reaction to a spike",
     )
+    add("--holidays", type=Path, metavar="FILE", help="a list of dates that are no business days")
     add("--normalize", action=argparse.BooleanOptionalAction, help="scale the file's weights to sum to 1")
 
 
@@ -83,8 +89,12 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the times; YEAR,MONTH for a date in parts; none for even spacing")
     values("--value", action="append", metavar="COLUMN", help="the observations; repeat it for several")
     values("--all-columns", action="store_true", help="recover every column of numbers")
-    add("--start", metavar="COLUMN", help="where each row's interval starts")
-    add("--end", metavar="COLUMN", help="where it ends")
+    add(
+        "--start",
+        metavar="COLUMN",
+        help="where each row's interval starts; alone, it runs until the next row",
+    )
+    add("--end", metavar="COLUMN", help="where it ends; alone, it runs from the row before")
     add("--ends", choices=("included", "excluded"), help="whether the end's own day counts")
     add("--error", "--errors", metavar="COLUMN", help="each observation's standard deviation")
     add("--series", metavar="COLUMN", help="in a long table, the series that each row belongs to")
@@ -98,11 +108,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--uncertainty", choices=("full", "fixed"), help="fixed is quicker, and takes the fit as certain")
     add(
         "--noise-stddev",
-        "--noise",
         type=stddev_or_learn,
         metavar="S",
         help="the noise in each row, 0 if exact, or learn (the default, except for period totals)",
     )
+    add("--noise", dest="noise_stddev", type=stddev_or_learn, help=argparse.SUPPRESS)  # in Python, a variance
     add("--counts", action="store_const", const=True, help="the values are counts, with Poisson noise")
     add("--season", metavar="SPAN", help="the length of a known cycle, such as 7d or year")
     group = parser.add_argument_group("many series")
@@ -121,6 +131,13 @@ def run(arguments: argparse.Namespace) -> int:
     from gpmm_torch.cli.recover.steps import recover_file
     from gpmm_torch.io.tables.options import ReadOptions
 
+    if (arguments.start is None) != (arguments.end is None):  # One of them is the time, and says its side.
+        arguments.time, arguments.align = (
+            arguments.start or arguments.end,
+            "start" if arguments.start else "end",
+        )
+        arguments.start, arguments.end, arguments.neighbours = None, None, True
+    arguments.frequency = arguments.interval
     recover_file(
         arguments.file,
         options_from(arguments, ReadOptions),
@@ -137,15 +154,18 @@ def _check_usage(arguments: argparse.Namespace) -> None:
     def given(flag: str) -> bool:
         return getattr(arguments, flag.replace("-", "_")) is not None
 
-    clashes = [("window", "period"), ("weights-file", "period"), ("weights-file", "weights")]
+    clashes = [("window", "interval"), ("weights-file", "interval"), ("weights-file", "weights")]
     clashes += combinations(("noise-stddev", "counts", "error"), 2)
-    clashes += [("start", other) for other in ("window", "period", "weights-file", "align")]
+    clashes += product(("start", "end"), ("window", "weights-file", "align", "cumulative"))
+    clashes += product(("cumulative",), ("window", "weights-file", "interval", "align", "error"))
+    lone = given("start") != given("end")
+    clashes += product(("start", "end"), ("time",) if lone else ("interval",))
+    if arguments.weights not in (None, "sum"):
+        clashes.append(("cumulative", "weights"))
     for first, second in clashes:
         if given(first) and given(second):
             arguments.parser.error(f"--{first} and --{second} contradict each other. Give one of them.")
     needs = [
-        ("start", "end"),
-        ("end", "start"),
         ("weights-order", "weights-file"),
         ("normalize", "weights-file"),
     ]

@@ -7,7 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from gpmm_torch.cli.recover.sensor import IntervalSensor, Sensor
+import numpy as np
+
+from gpmm_torch.cli.recover.intervals import IntervalSensor
+from gpmm_torch.cli.recover.sensor import Sensor
 from gpmm_torch.io.tables.table import Table
 
 
@@ -30,19 +33,19 @@ class FitOptions:
 
 def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
     """A `Recovery`, or if there are `several` series a `BatchRecovery`."""
-    from gpmm_torch.call import recover
+    from gpmm_torch import recover
 
     table = sensor.table
     if assumes_exact(sensor, options):
         options = replace(options, noise_stddev=0.0)
     windows: Any = {name: sensor.windows(part) for name, part in sensor.parts.items()}
     weights: Any = {name: sensor.weights(windows[name]) for name in windows}
-    noise: Any = {name: _noise(part, options, several) for name, part in sensor.parts.items()}
+    noise: Any = {name: _noise_stddev(part, options, several) for name, part in sensor.parts.items()}
     if table.series is not None:
         y: Any = {name: part.values.to_numpy()[:, 0] for name, part in sensor.parts.items()}
     else:
         windows, weights, noise = (next(iter(each.values())) for each in (windows, weights, noise))
-        y = table.values if several else table.values.to_numpy()[:, 0]
+        y = table.values.reset_index(drop=True) if several else table.values.to_numpy()[:, 0]
     with _client(options) as client:
         return recover(
             windows,
@@ -52,28 +55,36 @@ def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
             options.uncertainty,
             options.device,
             options.seed,
-            noise=noise,
-            period=sensor.season and sensor.season.length(),
+            noise_stddev=noise,
+            season=sensor.season,
             share=options.share,
-            progress=not options.quiet,
+            progress=False if options.quiet else None,
             checkpoint=options.checkpoint,
             client=client,
         )
 
 
 def assumes_exact(sensor: Sensor, options: FitOptions) -> bool:
-    """The rule of `noise="auto"`, decided here so that it is reported and covers rescaled weights too."""
+    """The library's default, decided here so that it is reported and covers rescaled weights too."""
     unsaid = options.noise_stddev is None and not options.counts and sensor.table.errors is None
-    return unsaid and isinstance(sensor, IntervalSensor) and sensor.are_separate_totals()
+    return (
+        unsaid
+        and isinstance(sensor, IntervalSensor)
+        and sensor.options.weights == "sum"
+        and sensor.are_separate()
+    )
 
 
-def _noise(part: Table, options: FitOptions, several: bool) -> Any:
-    """The variance of each observation. A count of zero is no proof of a rate of zero, so it gets 1."""
+def _noise_stddev(part: Table, options: FitOptions, several: bool) -> Any:
+    """A count of zero is no proof of a rate of zero, so its variance is 1."""
+    stddev: Any = options.noise_stddev if part.errors is None else part.errors[:, None]
     if options.counts:
-        variances = part.values.clip(lower=1)
-        return variances if several and part.series is None else variances.to_numpy()[:, 0]
-    stddev = options.noise_stddev if part.errors is None else part.errors
-    return "learn" if stddev is None or isinstance(stddev, str) else stddev**2
+        stddev = np.sqrt(part.values.clip(lower=1).to_numpy())
+    if stddev is None or isinstance(stddev, str):
+        return "learn"
+    if part.spreads is not None:
+        stddev = np.hypot(stddev, part.spreads)
+    return stddev if np.ndim(stddev) == 0 else stddev.T if several and part.series is None else stddev[:, 0]
 
 
 def _client(options: FitOptions) -> AbstractContextManager[Any]:

@@ -70,6 +70,12 @@ def assign_roles(body: Body, options: ReadOptions, source: Source, *, need_value
     )
 
 
+def side_named(name: str) -> str | None:
+    """Whether a column's name says that it holds each row's "start" or "end"."""
+    sides = [side for side, pattern in (("start", _START), ("end", _END)) if pattern.search(folded(name))]
+    return sides[0] if len(sides) == 1 else None
+
+
 def _no_values(body: Body, kinds: dict[str, Kind], source: Source) -> FileFormatError:
     for name in reversed([name for name in kinds if kinds[name] is Kind.WORDS]):
         row = (body.frame[name] != "").idxmax()
@@ -96,7 +102,7 @@ def _find(wanted: list[str], role: str, names: list[str], source: Source) -> lis
 
 def _check_given(given: dict[str, list[str]]) -> None:
     if bool(given["start"]) != bool(given["end"]):
-        raise InputError("--start and --end go together. With one time to a row, use --time and --period.")
+        raise InputError("--start and --end go together. With one time to a row, name it as the time.")
     roles: dict[str, str] = {}
     for role, columns in given.items():
         if len(columns) > 1 and role not in ("time", "value"):

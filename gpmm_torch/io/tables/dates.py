@@ -26,6 +26,8 @@ _TIDYING = (
     (" de ", " "),
     *((rf"(^|[^a-z])(?:{month})[a-zç]*", rf"\1 {month[:3]} ") for month in MONTHS),
     (r"([0-9])(?:st|nd|rd|th|m)", r"\1 "),
+    (r"^([0-9]{4}) (?:m|(q)0)([0-9])", r"\1 \2\3"),
+    (r"^([0-9]{4})[- ]?[hs]0?([12])$", r"\1 half\2"),
     (r"^([0-9]{4})([0-9][0-9])([0-9][0-9])?$", r"\1 \2 \3"),
     (r"[-/., 年月日년월일]+", " "),
 )
@@ -37,6 +39,7 @@ class Times:
 
     index: pd.Index
     grain: str | None = None
+    stamped: bool = False  # whether a time of day was written
 
 
 def parse_dates(cells: pd.Series, options: ReadOptions, source: Source) -> Times:
@@ -47,7 +50,7 @@ def parse_dates(cells: pd.Series, options: ReadOptions, source: Source) -> Times
     if text.str.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ t][01][0-9]:[0-9:.]+|[ t]2[0-3]:[0-9:.]+)?").all():
         local = pd.to_datetime(cells, format="ISO8601", errors="coerce")
         _refuse_unread(cells, local, source)
-        return Times(place_in_zone(local, None, options.timezone, source))
+        return Times(place_in_zone(local, None, options.timezone, source), stamped=len(cells.iloc[0]) > 10)
     text = text.str.normalize("NFKC").astype(TEXT)
     text = text.str.replace(r"^([0-9]{8})t?([0-9]{2})([0-9]{2})([0-9]{2})", r"\1 \2:\3:\4", regex=True)
     text = text.str.replace(r"^([0-9]{8})t?([0-9]{2})([0-9]{2})(z?)$", r"\1 \2:\3\4", regex=True)
@@ -57,7 +60,11 @@ def parse_dates(cells: pd.Series, options: ReadOptions, source: Source) -> Times
     local = days + clock.where(clock <= pd.Timedelta(days=1))
     _refuse_unread(cells, local, source)
     offsets = _offsets(parts["zone"], cells, source) if (parts["zone"] != "").any() else None
-    return Times(place_in_zone(local.rename(cells.name), offsets, options.timezone, source), grain)
+    return Times(
+        place_in_zone(local.rename(cells.name), offsets, options.timezone, source),
+        grain,
+        bool((parts["clock"] != "").all()),
+    )
 
 
 def parse_clock(cells: pd.Series) -> pd.Series:
@@ -91,7 +98,7 @@ def _with_format(cells: pd.Series, options: ReadOptions, source: Source) -> Time
         row = dates.isna().idxmax()
         message = f"{quote(cells[row])} does not match --date-format {quote(pattern)}."
         raise source.error(message, row, str(cells.name))
-    return Times(place_in_zone(dates, None, options.timezone, source))
+    return Times(place_in_zone(dates, None, options.timezone, source), stamped="%H" in pattern)
 
 
 def _parse_days(
@@ -110,6 +117,10 @@ def _parse_days(
         for quarter, month in enumerate((1, 4, 7, 10), start=1):
             quarters = quarters.str.replace(f"q{quarter}", f" {month}")
         return by_row(_first_fit(quarters, ["%Y %m"])), "quarter"
+    if days.str.contains("half").mean() > 0.5:
+        return by_row(
+            _first_fit(days.str.replace("half1", "1").str.replace("half2", "7"), ["%Y %m"])
+        ), "half-year"
     if days.str.fullmatch(_WEEK).mean() > 0.5:
         return by_row(_first_fit(days.str.replace(" ", "") + " 1", ["%Gw%V %u"])), "week"
     if (days.str.count(" ") == 1).mean() > 0.5:

@@ -4,6 +4,7 @@ import datetime
 import gzip
 import io
 import os
+import re
 import sys
 import warnings
 import zipfile
@@ -24,6 +25,10 @@ from gpmm_torch.io.tables.source import Source, listing, quote
 from gpmm_torch.io.tables.spelling import TEXT, folded
 
 T = TypeVar("T")
+_FRONT_MATTER = re.compile(
+    r"content|cover|index|notes?\b|read ?me|about|metadata|structure|summary|info|inhalt"
+)
+_MOSTLY_DATA = 0.6
 
 
 def read_body(path: PathLike, options: ReadOptions, source: Source) -> Body:
@@ -42,7 +47,12 @@ def read_body(path: PathLike, options: ReadOptions, source: Source) -> Body:
     if data.startswith(b"PK\x03\x04"):
         grid = _guarded("xlsx", lambda: _read_xlsx(data, options.sheet, source), source)
     else:
-        grid = split_text(decode(data, options.encoding, source), options.delimiter, options.decimal, source)
+        text = decode(data, options.encoding, source)
+        if re.search(r"^\s*## ?(?:JCAMP-?DX|XYDATA) ?=", text[:100_000], re.M | re.I):
+            raise source.error(
+                "this is JCAMP-DX, which packs several points on a line. Export it as x,y CSV."
+            )
+        grid = split_text(text, options.delimiter, options.decimal, source)
     return find_body(grid, options.header_row, source)
 
 
@@ -113,17 +123,44 @@ def _read_xlsx(data: bytes, sheet: str | int | None, source: Source) -> Grid:
     # openpyxl warns of styles and extensions that have no bearing on the values.
     with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
         names = [str(name) for name in book.sheet_names]
+        best: tuple[float, str, pd.DataFrame] | None = None
         for name in names if sheet is None else [_sheet_named(names, str(sheet), source)]:
-            frame = book.parse(name, header=None, dtype=object, na_filter=False)
-            cells = frame.map(_cell_text).astype(TEXT)
-            if sum(cells[column].str.match(r"-?\d").sum() for column in cells) > 2:
+            cells = _sheet_cells(book.parse(name, header=None, dtype=object, na_filter=False))
+            merit = _share_of_data(cells) * (0.5 if _FRONT_MATTER.search(folded(name)) else 1)
+            best = (merit, name, cells) if best is None or merit > best[0] else best
+            if merit > _MOSTLY_DATA:
                 break
+    assert best is not None
+    _, name, cells = best
     if cells.empty:
         raise source.error(f"sheet {quote(name)} holds no data.")
     if sheet is None and len(names) > 1:
         source.warn(f"of the sheets {listing(names)}, {quote(name)} was read. Choose with --sheet.")
+        source.sheet = name
     source.notes.append(f"xlsx sheet {quote(name)}")
     return Grid(cells.set_axis(np.arange(1, len(cells) + 1)))
+
+
+def _sheet_cells(frame: pd.DataFrame) -> pd.DataFrame:
+    """A spreadsheet keeps a date as its midnight. Where a column has no other times, they are only dates."""
+    cells = frame.map(_cell_text).astype(TEXT)
+    for name in cells:
+        dated = frame[name].map(lambda cell: isinstance(cell, datetime.datetime)).to_numpy(bool)
+        if dated.any() and cells[name][dated].str.endswith(" 00:00:00").all():
+            cells.loc[dated, name] = cells[name][dated].str[:10]
+    return cells
+
+
+def _share_of_data(cells: pd.DataFrame) -> float:
+    """Of the cells in columns that hold any numbers or dates. Columns of labels count for one in all."""
+    if cells.empty:
+        return 0.0
+    filled = (cells != "").sum().to_numpy()
+    data = cells.apply(lambda column: column.str.match(r"-?\d[^ ]*(?: [^ ]+)?$").sum()).to_numpy()
+    labels = data < filled / 10
+    return (
+        float(data.sum() / (filled[~labels].sum() + filled[labels].max(initial=0))) if data.sum() > 2 else 0.0
+    )
 
 
 def _sheet_named(names: list[str], wanted: str, source: Source) -> str:

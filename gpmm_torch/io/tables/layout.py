@@ -12,31 +12,43 @@ import pandas as pd
 
 from gpmm_torch.io.tables.delimited import Grid, split_line
 from gpmm_torch.io.tables.source import Source, counted, quote
-from gpmm_torch.io.tables.spelling import Kind, folded, kind_of, names_time, usual_kind
+from gpmm_torch.io.tables.spelling import Kind, folded, heading_time, kind_of, names_time, usual_kind
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°/].*|[ymd]{2,4}[-. ][-. ymdhs:]*|[kmμnc]?[msgvawk]|min|h|deg ?[cf]|[kh]?pa|k?wh|hz"
-    r"|usd|eur|gbp|units?|counts|text|-"
+    r"|usd|eur|gbp|units?|counts|text|-|tot|avg|smp|max|std"
 )
 _TOTAL = re.compile(
     r"(?:grand )?(?:totals?|totale|sum|summe|gesamt|average|avg|mean|median|count|合计|合計)\b"
 )
+_METADATA = re.compile(
+    r"title|name|units?\b|source|release|updated|notes?\b|frequency|\w*id\b|description|type|start|end|adjust"
+)
+_TIME_HEADING = re.compile(r"date|time|period|year|month|quarter|week|day|(?:start|end)(?: date)?")
+_LONGEST_PREAMBLE = 200
 
 
 @dataclass
 class Body:
-    """The data rows under their column names, indexed by row number. `blank_rows` lay between them."""
+    """The data rows under their column names, indexed by row number. `blank_rows` lay between them.
+
+    The other fields are what a table's shape has shown already.
+    """
 
     frame: pd.DataFrame
     delimiter: str | None = None
     blank_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    series: str | None = None
+    bounds: tuple[str, str] | None = None
+    ends: str | None = None
+    padded: bool = False  # whether blank values at either end only fill out a grid
 
 
 class _Rows:
     """Judges rows by the columns that hold numbers or dates in the bulk of the file."""
 
     def __init__(self, cells: pd.DataFrame) -> None:
-        self.cells, self.numbers = cells.to_numpy(object), cells.index
+        self.cells, self.numbers = cells.to_numpy(object, copy=True), cells.index
         bulk = self.cells[len(cells) // 2 :]
         if (bulk[:, 0] != "").all() and not any(kind_of(cell).is_data for cell in bulk[-50:].ravel()):
             bulk = self.cells[: len(cells) // 2 + 1]
@@ -74,7 +86,10 @@ def find_body(grid: Grid, header_row: int | None, source: Source) -> Body:
             "no rows of numbers were found. If there are some, try --delimiter or --header-row."
         )
     if header_row is None:
-        header, first = _find_header(rows, _first_data_row(rows))
+        if (header := _header_of_times(rows)) is not None:
+            first = header + 1
+        else:
+            header, first = _below_metadata(rows) or _find_header(rows, _first_data_row(rows))
         _check_preamble(rows, header, first, source)
         header_row = 0 if header is None else rows.numbers[header]
         names = list(rows.cells[header]) if header_row else _commented_header(grid, rows.numbers[first], rows)
@@ -110,6 +125,43 @@ def _given_header(grid: Grid, row: int, source: Source) -> list[str]:
     if row not in grid.cells.index:
         raise source.error(f"there is no row {row} for --header-row.")
     return list(grid.cells.loc[row])
+
+
+def _header_of_times(rows: _Rows) -> int | None:
+    """The first full row, if it is a run of times, or of the months by number, with data below."""
+    for i in range(min(len(rows.cells) - 1, _LONGEST_PREAMBLE)):
+        if len(cells := [cell for cell in rows.cells[i, rows.columns] if cell]) < max(
+            3, len(rows.columns) / 2
+        ):
+            continue
+        times = [time for cell in cells if (time := heading_time(cell))]
+        if len(times) >= 3 and all(time.isdigit() for time in times):
+            steps = np.diff(list(map(int, times)))
+            in_order = abs(np.median(steps)) in (1, 2, 5, 10) and (steps * steps[0] > 0).all()
+            below = [heading_time(cell) for cell in rows.cells[i + 1, rows.columns]]
+            times = times if in_order and (not all(below) or (np.abs(steps) == 1).all()) else []
+        elif sum(kind is Kind.DATE for kind in rows.kinds(i + 1)) >= 3:
+            times = []
+        months = [cell.lstrip("0") for cell in cells[-13:]]
+        numbered = "|".join(map(str, range(1, 13))) in "|".join(months) and names_time(rows.cells[i, 0])
+        return i if len(set(times)) >= max(3, len(cells) / 2) or numbered else None
+    return None
+
+
+def _below_metadata(rows: _Rows) -> tuple[int | None, int] | None:
+    """Offices put pairs of a name and a value above the data, in its own columns, and then no header."""
+    kinds = [kind_of(cell) for cell in rows.cells[:_LONGEST_PREAMBLE, 0]]
+    first = next((i for i, kind in enumerate(kinds) if kind.is_data), 0)
+    keys = [folded(cell) for cell in rows.cells[:first, 0]]
+    if sum(_METADATA.search(key) is not None for key in keys) < 3 or any(map(_TIME_HEADING.fullmatch, keys)):
+        return None
+    titles = [
+        i for i, key in enumerate(keys) if key in ("title", "name") and all(rows.cells[i, rows.columns])
+    ]
+    if not _METADATA.search(keys[-1]) or not titles:
+        return (None, first) if _METADATA.search(keys[-1]) else None
+    rows.cells[titles[0], 0] = "date"
+    return titles[0], first
 
 
 def _first_data_row(rows: _Rows) -> int:
@@ -170,8 +222,10 @@ def _check_preamble(rows: _Rows, header: int | None, first: int, source: Source)
         cells = [folded(cell) for cell in rows.cells[i] if cell]
         if i == header:
             numeric = rows.data_cells(i) or (len(cells) == 1 and re.search(r"\d[.,]\d", cells[0]))
-            if numeric and not any(map(names_time, cells)):
+            if numeric and not any(map(names_time, cells)) and sum(map(bool, map(heading_time, cells))) < 3:
                 source.warn("this was taken as the header. If it is not, give --header-row.", rows.numbers[i])
+        elif _METADATA.search(folded(rows.cells[i, 0])) and not kind_of(rows.cells[i, 0]).is_data:
+            continue
         elif rows.is_full(i) or (
             header is not None and i > header and not any(_UNIT.fullmatch(cell) for cell in cells)
         ):

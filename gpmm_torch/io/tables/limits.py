@@ -19,6 +19,6 @@ class Limit(NamedTuple):
 
 FILE_BYTES = Limit(10**9, "bytes or more", "Split the file, or keep only the columns you need.")
 CELLS = Limit(2 * 10**8, "cells", "Split the file, or keep only the columns you need.")
-WINDOW = Limit(10_000, "measurements", "Use fewer with a wider --spacing, or --period for a plain average.")
+WINDOW = Limit(10_000, "measurements", "Use fewer with a wider --spacing, or --interval for a plain average.")
 MEASUREMENTS = Limit(2 * 10**8, "measurements in all", "Use a shorter window, or split the file.")
 OUTPUT_POINTS = Limit(5 * 10**7, "points", "Use a longer --step.")

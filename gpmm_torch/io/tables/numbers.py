@@ -12,6 +12,7 @@ from gpmm_torch.io.tables.source import Source, counted, quote
 from gpmm_torch.io.tables.spelling import BLANKS, SPREADSHEET_ERRORS, TEXT, folded
 
 _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
+_BELOW = r"^[<≤] ?([0-9.,])"
 _GROUPED = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _SPELLED = {
     decimal: rf"[-+]?(?:(?:[1-9][0-9]{{0,2}}(?:(?:{group}[0-9][0-9])*[{group} '][0-9]{{3}})+|[0-9]+)"
@@ -38,6 +39,8 @@ def parse_numbers(
     numbers[:, ~is_text] = frame.loc[:, ~is_text].to_numpy(float, na_value=np.nan)
     if is_text.any():
         numbers[:, is_text] = _parse_text(frame.loc[:, is_text], body, decimal, missing, source)
+    if missing is not None:
+        numbers[is_below_limit(body, names)] /= 2
     for code in pd.to_numeric(pd.Series([code.replace(",", ".") for code in missing or ()]), errors="coerce"):
         with np.errstate(over="ignore"):  # A code stored in single precision is not quite itself.
             numbers[(numbers == code) | (numbers == float(np.float32(code)))] = np.nan
@@ -46,6 +49,15 @@ def parse_numbers(
         message = "the value is infinite. Correct it, or give --missing inf."
         raise source.error(message, frame.index[row], names[column])
     return numbers
+
+
+def is_below_limit(body: Body, names: Sequence[str]) -> np.ndarray:
+    """Which cells are written as "<1"."""
+    below = np.zeros((len(body.frame), len(names)), bool)
+    for place, name in enumerate(names):
+        if body.frame[name].dtype.kind not in "iufmM":
+            below[:, place] = body.frame[name].str.match(_BELOW).to_numpy(bool, na_value=False)
+    return below
 
 
 def warn_of_missing_codes(values: pd.DataFrame, source: Source) -> None:
@@ -85,7 +97,8 @@ def _parse_text(
         count = counted(failed.sum(), "spreadsheet error")
         source.warn(f"{count} such as {text} taken as missing.", row, column)
     blank = cells.isin(BLANKS | {folded(code) for code in missing or ()})
-    cells = _tidied(cells.mask(blank, "0"))
+    cells = cells.mask(blank, "0")
+    cells = _tidied(cells if missing is None else cells.str.replace(_BELOW, r"\1", regex=True))
     if decimal is None:
         decimal = _evident_decimal(cells) or "."
         if not _evident_decimal(cells) and (unsure := cells.str.fullmatch(_GROUPED)).any():

@@ -20,6 +20,11 @@ class ReadOptions:
     dayfirst: bool | None = None
     date_format: str | None = None
     timezone: str | None = None
+    year_start: str | int | None = None
+    year_end: str | int | None = None
+    frequency: str | None = (
+        None  # the rows to keep if there are several kinds; the command passes its --interval
+    )
     decimal: str | None = None
     delimiter: str | None = None
     encoding: str | None = None

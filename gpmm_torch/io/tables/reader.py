@@ -14,13 +14,15 @@ from gpmm_torch.io.tables.columns import Roles, assign_roles
 from gpmm_torch.io.tables.dates import Times
 from gpmm_torch.io.tables.formats import read_body
 from gpmm_torch.io.tables.layout import Body
-from gpmm_torch.io.tables.numbers import parse_numbers, warn_of_missing_codes
+from gpmm_torch.io.tables.numbers import is_below_limit, parse_numbers, warn_of_missing_codes
 from gpmm_torch.io.tables.options import ReadOptions, as_list
+from gpmm_torch.io.tables.ranges import with_ranges
+from gpmm_torch.io.tables.reshaping import reshaped
 from gpmm_torch.io.tables.source import Source, counted, listing, quote
 from gpmm_torch.io.tables.spelling import TEXT
 from gpmm_torch.io.tables.table import Table
-from gpmm_torch.io.tables.times import parse_times
-from gpmm_torch.time.spans import as_numbers, format_times
+from gpmm_torch.io.tables.times import first_month, parse_times
+from gpmm_torch.time.stamps import as_numbers, format_times
 
 
 def read_table(path: PathLike, **options: Any) -> Table:
@@ -34,7 +36,8 @@ def read_table(path: PathLike, **options: Any) -> Table:
         path: The file, which may be gzipped.
         **options: Columns, by name or by number from 1: `time`, `value` (by default every column of
             numbers), `start`, `end`, `error`, `series`. Spelling: `missing`, `dayfirst`,
-            `date_format`, `timezone`, `decimal`, `delimiter`, `encoding`, `header_row`, `sheet`.
+            `date_format`, `timezone`, `year_start`, `year_end`, `decimal`,
+            `delimiter`, `encoding`, `header_row`, `sheet`.
             Each means what the flag of that name does in docs/command-line.md.
     """
     table = load_table(path, ReadOptions(**options))
@@ -47,6 +50,11 @@ def load_table(path: PathLike, options: ReadOptions) -> Table:
     """`read_table`, leaving its warnings in the table's source."""
     source = _source(path)
     body = read_body(path, options, source)
+    body = with_ranges(reshaped(body, options, source), options, source)
+    if body.series:
+        options = replace(options, series=body.series)
+    if body.bounds:
+        options = replace(options, time=None, start=body.bounds[0], end=body.bounds[1])
     roles = assign_roles(body, options, source)
     if not roles.time and not roles.start:
         body = _with_blank_rows(body, source)
@@ -57,6 +65,7 @@ def load_table(path: PathLike, options: ReadOptions) -> Table:
     numbers = parse_numbers(body, roles.values, options.decimal, missing, source)
     if np.isnan(numbers).all():
         raise source.error("every value is missing.", column=roles.values[0])
+    spreads = _spreads(body, roles.values, numbers, source)
     values = pd.DataFrame(numbers, index=rows, columns=roles.values)
     warn_of_missing_codes(values, source)
     errors = _errors(body, roles.error, numbers, options, source) if roles.error else None
@@ -68,7 +77,10 @@ def load_table(path: PathLike, options: ReadOptions) -> Table:
     table = Table(
         values.set_axis(times.index), rows.to_numpy(), source, start, end, errors, series, times.grain
     )
-    return _sorted(table)
+    table = replace(
+        table, stamped=times.stamped, first_month=first_month(options), ends=body.ends, spreads=spreads
+    )
+    return _without_padding(_sorted(table, quietly=True)) if body.padded else _sorted(table)
 
 
 def load_times(path: PathLike, options: ReadOptions, prefer: str | None = None) -> tuple[Times, Source]:
@@ -134,9 +146,20 @@ def _with_series(body: Body, roles: Roles, times: pd.Index, *, chosen: bool) -> 
         if body.frame[name].nunique() <= len(times) / 2
         and not pd.MultiIndex.from_arrays([times, body.frame[name]]).has_duplicates
     ]
-    if len(apart) != 1 or (len(roles.values) > 1 and chosen):
+    # A name and its code tell the rows apart in the same way.
+    alike = all(_are_alike(body, apart[0], name) for name in apart[1:])
+    if not apart or not alike or (len(roles.values) > 1 and chosen):
         return roles
-    return replace(roles, series=apart[0], unused=[name for name in roles.unused if name != apart[0]])
+    codes = [name for name in roles.values if not chosen and _are_alike(body, apart[0], name)]
+    codes = codes if len(codes) < len(roles.values) else []
+    values, unused = [name for name in roles.values if name not in codes], [*roles.unused, *codes]
+    return replace(
+        roles, series=apart[0], values=values, unused=[name for name in unused if name != apart[0]]
+    )
+
+
+def _are_alike(body: Body, first: str, second: str) -> bool:
+    return np.array_equal(*(pd.factorize(body.frame[name])[0] for name in (first, second)))
 
 
 def _labels(body: Body, name: str, source: Source) -> pd.Index:
@@ -157,7 +180,27 @@ def _errors(body: Body, name: str, values: np.ndarray, options: ReadOptions, sou
     return errors
 
 
-def _sorted(table: Table) -> Table:
+def _spreads(body: Body, names: list[str], numbers: np.ndarray, source: Source) -> np.ndarray | None:
+    """A value that is only known to be under a limit was read as half of it, and may lie anywhere below."""
+    below = is_below_limit(body, names) & ~np.isnan(numbers)
+    if not below.any():
+        return None
+    row, column = np.argwhere(below)[0]
+    source.warn(
+        f"{counted(below.sum(), 'value')} such as {quote(body.frame[names[column]].iloc[row])} taken as "
+        "midway between zero and the limit. If they are gaps, give them to --missing.",
+        body.frame.index[row],
+        names[column],
+    )
+    return np.where(below, numbers / np.sqrt(3), 0.0)
+
+
+def _without_padding(table: Table) -> Table:
+    filled = table.time[table.values.notna().any(axis=1)]
+    return table.take(np.flatnonzero((table.time >= filled.min()) & (table.time <= filled.max())))
+
+
+def _sorted(table: Table, quietly: bool = False) -> Table:
     time, source = table.time, table.source
     keys = [key for key in (time, table.end, table.series) if key is not None]
     repeats = pd.MultiIndex.from_arrays(keys).duplicated() if time.has_duplicates else np.zeros(1, bool)
@@ -175,7 +218,7 @@ def _sorted(table: Table) -> Table:
         return table
     if time.is_monotonic_decreasing:
         source.notes.append("newest first")
-    elif table.series is None:
+    elif table.series is None and not quietly:
         steps = np.diff(as_numbers(time))
         at = np.argmax(steps * np.median(steps) < 0) + 1
         source.warn("the times are out of order here, and were sorted.", table.rows[at], time.name)

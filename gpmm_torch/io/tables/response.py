@@ -10,9 +10,10 @@ from gpmm_torch.io.tables import limits
 from gpmm_torch.io.tables.options import ReadOptions
 from gpmm_torch.io.tables.reader import load_table
 from gpmm_torch.io.tables.source import Source, listing
-from gpmm_torch.time.spans import Span, as_numbers
+from gpmm_torch.time.align import lead_of
+from gpmm_torch.time.spans import Span
+from gpmm_torch.time.stamps import as_numbers
 
-ALIGNMENTS = {"start": 0.0, "center": 0.5, "end": 1.0}
 # An instrument records its response over its whole range, and nearly all of that is stray counts.
 _LONG, _BACKGROUND = 500, 1e-3
 
@@ -53,7 +54,7 @@ def read_response(
     is_response = (order or ("response" if timed else "window")) == "response"
     weights = values[::-1] if is_response else values
     if align or not is_response:
-        lead = ALIGNMENTS[align or "center"] * (len(weights) - 1)
+        lead = lead_of(align or "center", len(weights))
     else:
         lead = _lag_zero(weights, table.time[::-1] if timed else None)
     if (

@@ -12,9 +12,10 @@ class Source:
     name: str
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    sheet: str | None = None  # if it was chosen among several
 
     def place(self, row: int | None = None, column: str | None = None) -> str:
-        parts = [self.name]
+        parts = [self.name] if self.sheet is None else [self.name, f"sheet {quote(self.sheet)}"]
         if row is not None:
             parts.append(f"row {row}")
         if column is not None:
@@ -22,7 +23,8 @@ class Source:
         return ", ".join(parts)
 
     def error(self, message: str, row: int | None = None, column: str | None = None) -> FileFormatError:
-        return FileFormatError(f"{self.place(row, column)}: {message}")
+        other = "" if self.sheet is None else " If the data are on another sheet, give --sheet."
+        return FileFormatError(f"{self.place(row, column)}: {message}{other}")
 
     def warn(self, message: str, row: int | None = None, column: str | None = None) -> None:
         if (warning := f"{self.place(row, column)}: {message}") not in self.warnings:

@@ -18,13 +18,17 @@ MONTHS = (
     *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei"),
     *("jun|juin|giu", "jul|juil|lug", "aug|aoû|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|déc|dic"),
 )
+YEAR = r"(?:1[0-9]|2[0-4])[0-9][0-9]"
+#: 2014/15, FY2015 or 2014-2015, and perhaps a quarter of it.
+FISCAL = rf"(?:fy ?)?({YEAR})(?: ?[-/–] ?([0-9][0-9](?:[0-9][0-9])?))?(?:[- ]?q([1-4]))?"
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-zç]*\.?"
 _CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
 _DAY = "|".join(
     [
         r"\d{1,4}(?P<mark>[-/.]) ?\d\d?(?P=mark) ?\d{1,4}",
         r"\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}",
-        r"\d{4}[- ]?[qw]\d\d?|q\d[- /]?\d{4}",
+        r"\d{4}[- ]?[qw]\d\d?|q\d[- /]?\d{4}|\d{4}[- ]?[hs][12]|\d{4} m\d\d",
+        r"fy ?\d{4}(?:[-/–]\d+)?(?:[- ]?q\d)?|\d{4}/\d{4}|\d{4}[-/–]\d+[- ]?q\d",
         rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?(?:de )?)?{_MONTH}"
         r"[- /]?(?:de )?\d{1,4}(?:st|nd|rd|th)?(?:,?[- /]\d+)?",
         rf"\d{{4}}[- /]{_MONTH}",
@@ -34,7 +38,7 @@ _DAY = "|".join(
 )
 _DATE = re.compile(rf"(?:[a-z]{{3,9}},? )?(?:{_DAY})(?:(?:t|,? +){_CLOCK} ?[a-z]{{0,4}} ?(?:[-+][\d:]+)?)?")
 _NUMBER = re.compile(
-    r"\(?[-+−]?[$€£¥]? ?[-+−]?"
+    r"(?:[<≤] ?)?\(?[-+−]?[$€£¥]? ?[-+−]?"
     r"(?:(?:\d{1,3}(?:(?:,\d\d)*[,. '’]\d{3})+|\d+)(?:[.,]\d+|\.)?|\.\d+|inf(?:inity)?)"
     r"(?:[ed][-+]?\d+)? ?[-%$€£¥]?\)?"
 )
@@ -83,3 +87,34 @@ def usual_kind(cells: Iterable[str]) -> Kind:
 
 def names_time(name: str) -> bool:
     return _TIME_NAME.search(folded(name)) is not None
+
+
+def are_fiscal_years(cells: Iterable[str]) -> bool:
+    """Whether each names a year and the next, as 2003-04 does when 2004-05 follows it; or begins with FY."""
+    years, marked = set(), True
+    for cell in map(folded, cells):
+        if not (match := re.fullmatch(FISCAL, cell)):
+            return False
+        if not (int(match[2][-2:]) == (int(match[1]) + 1) % 100 if match[2] else cell.startswith("fy")):
+            return False
+        years.add(int(match[1]))
+        marked = marked and not re.fullmatch(r"\d{4}[-/](?:0\d|1[0-2])|\d{4}[-–]\d{4}", cell)
+    return marked or any(year + 1 in years for year in years)
+
+
+def part_of_year(name: str) -> str | None:
+    """A month as "03", or a quarter as "q1"."""
+    name = folded(name)
+    if quarter := re.fullmatch(r"(?:q|qtr ?|quarter ?)([1-4])", name):
+        return f"q{quarter[1]}"
+    if numbered := re.fullmatch(r"m(0[1-9]|1[0-2])", name):
+        return numbered[1]
+    named = (i for i, month in enumerate(MONTHS, 1) if re.fullmatch(rf"(?:{month})[a-zçéûì]{{0,7}}\.?", name))
+    return next((f"{number:02}" for number in named), None)
+
+
+def heading_time(name: str) -> str | None:
+    """The time that heads a column, without what programs wrap a year in: X2000, 2000 [YR2000]."""
+    if year := re.fullmatch(rf"(?:x|y|yr|f)?({YEAR})(?: ?[(\[].*[)\]]|\*|\.0)?", folded(name)):
+        return year[1]
+    return name if kind_of(name) is Kind.DATE or re.fullmatch(rf"{YEAR}[-–]{YEAR}", name) else None

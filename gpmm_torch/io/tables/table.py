@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gpmm_torch.io.tables.source import Source, counted, listing
-from gpmm_torch.time.spans import Span, format_times, usual_spacing
+from gpmm_torch.time.spacing import steps_to, usual_spacing
+from gpmm_torch.time.spans import Span
+from gpmm_torch.time.stamps import format_times
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,11 @@ class Table:
         start, end: The bounds of each observation, if the file has them.
         errors: Each observation's standard deviation, if a column was named for it.
         series: In a long table, the name of the series that each row belongs to.
-        grain: "week", "month" or "quarter" where the times name those and not instants.
+        grain: "week", "month", "quarter" or "year" where the times name those and not instants.
+        stamped: Whether the dates were written with a time of day.
+        first_month: The month, from 1, in which a fiscal year starts.
+        ends: "excluded" where labels such as 1-4 gave the bounds, and so leave no doubt of it.
+        spreads: For values written as "<1", the standard deviation of what they may be. Zero for the rest.
     """
 
     values: pd.DataFrame
@@ -31,6 +37,15 @@ class Table:
     errors: np.ndarray | None = None
     series: pd.Index | None = None
     grain: str | None = None
+    stamped: bool = False
+    first_month: int | None = None
+    ends: str | None = None
+    spreads: np.ndarray | None = None
+
+    @property
+    def label(self) -> str | None:
+        """The grain to write times in. 2014-Q2 would pass for a fiscal quarter, so those are months."""
+        return "month" if self.first_month else self.grain
 
     @property
     def time(self) -> pd.Index:
@@ -39,7 +54,9 @@ class Table:
 
     def take(self, positions: np.ndarray) -> "Table":
         """The rows at these positions."""
-        aligned = {name: getattr(self, name) for name in ("rows", "start", "end", "errors", "series")}
+        aligned = {
+            name: getattr(self, name) for name in ("rows", "start", "end", "errors", "series", "spreads")
+        }
         taken = {name: column[positions] for name, column in aligned.items() if column is not None}
         return replace(self, values=self.values.iloc[positions], **taken)
 
@@ -55,7 +72,7 @@ class Table:
         """What was read, in types that JSON can hold."""
         parts = list(self.split().values())
         spacing = self.spacing()
-        first, last = format_times(self.time[[0, -1]], self.grain)
+        first, last = format_times(self.time[[0, -1]], self.label)
         return {
             "file": self.source.name,
             "format": list(self.source.notes),
@@ -66,7 +83,9 @@ class Table:
             "first": first,
             "last": last,
             "spacing": str(spacing) if spacing else None,
-            "gaps": sum(spacing.gaps_in(part.time.unique()) for part in parts) if spacing else 0,
+            "gaps": sum(int((np.diff(steps_to(p.time, spacing)) > 1.5).sum()) for p in parts)
+            if spacing
+            else 0,
             "missing": int(self.values.isna().to_numpy().sum()),
         }
 

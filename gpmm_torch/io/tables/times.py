@@ -2,17 +2,31 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from gpmm_torch.errors import InputError
 from gpmm_torch.io.tables.dates import Times, parse_clock, parse_dates
 from gpmm_torch.io.tables.layout import Body
 from gpmm_torch.io.tables.numbers import parse_numbers
 from gpmm_torch.io.tables.options import ReadOptions
 from gpmm_torch.io.tables.source import Source, listing, quote
-from gpmm_torch.io.tables.spelling import BLANKS, MONTHS, TEXT, Kind, folded, usual_kind
+from gpmm_torch.io.tables.spelling import (
+    BLANKS,
+    FISCAL,
+    MONTHS,
+    TEXT,
+    Kind,
+    are_fiscal_years,
+    folded,
+    part_of_year,
+    usual_kind,
+)
 from gpmm_torch.io.tables.zones import place_in_zone
+from gpmm_torch.time.periods import MONTH
+from gpmm_torch.time.stamps import are_years, as_years
 
 # A count of days or seconds, and the day it starts from.
 EPOCHS = {"excel": (86_400, "1899-12-30"), "unix": (1, "1970-01-01"), "unix-ms": (1e-3, "1970-01-01")}
@@ -20,6 +34,8 @@ _PART_NAMES = {
     "year": "year|yr|yyyy|yy|jahr|année|año",
     "quarter": "quarter|qtr",
     "month": "month|mon|mo|mm|seas|season|monat|mois|mes",
+    "week": "week|wk|iso ?week|woche|kw|semaine|semana",
+    "day of year": "doy|yday|day.?of.?year|julian.?day|jday",
     "day": "day|dy|dd|tag|jour|día",
     "hour": "hour|hr|hh",
     "minute": "minute|mn",
@@ -51,10 +67,14 @@ def date_parts(names: Sequence[str]) -> dict[str, str]:
         for name in reversed(names)
         if re.fullmatch(pattern, folded(name))
     }
-    if "year" in found and "month" not in found and "quarter" in found:
-        return {part: found[part] for part in ("year", "quarter")}
+    order = ["year", "month", "day", "hour", "minute", "second"]
+    if "year" in found and "month" not in found:
+        if "day of year" in found:
+            order[1:3] = ["day of year"]
+        elif lone := [part for part in ("week", "quarter") if part in found]:
+            order = ["year", lone[0]]
     parts: dict[str, str] = {}
-    for part in ("year", "month", "day", "hour", "minute", "second"):
+    for part in order:
         if part not in found:
             break
         parts[part] = found[part]
@@ -69,9 +89,49 @@ def parse_times(body: Body, names: Sequence[str], options: ReadOptions, source: 
             raise source.error("the row has no time. Fill it in, or delete the row.", blank.idxmax(), name)
     if len(names) > 1:
         times = _from_parts(body.frame[list(names)], options, source)
-        return Times(times.index.rename("date"), times.grain)
-    times = _from_column(body, names[0], options, source)
-    return Times(times.index.rename(names[0]), times.grain)
+    else:
+        times = _from_column(body, names[0], options, source)
+    times = replace(times, index=times.index.rename("date" if len(names) > 1 else names[0]))
+    return _in_fiscal_years(times, options)
+
+
+def first_month(options: ReadOptions) -> int | None:
+    """The month, from 1, in which the fiscal year starts."""
+    if options.year_start is not None and options.year_end is not None:
+        raise InputError("--year-start and --year-end contradict each other. Give one of them.")
+    if (given := options.year_start if options.year_end is None else options.year_end) is None:
+        return None
+    if not (month := part_of_year(str(given)) or str(given)).isdigit() or not 1 <= int(month) <= 12:
+        raise InputError(f"{quote(given)} is no month. Give the fiscal year's by name, or from 1 to 12.")
+    return int(month) if options.year_end is None else int(month) % 12 + 1
+
+
+def _in_fiscal_years(times: Times, options: ReadOptions) -> Times:
+    """Years and their quarters, moved from January to where the fiscal year starts."""
+    if (month := first_month(options)) is None:
+        return times
+    if are_years(times.index):
+        times = Times(as_years(times.index), "year")
+    if times.grain not in ("year", "half-year", "quarter"):
+        return times
+    months = month - 1 - 12 * (options.year_end is not None and month > 1)
+    return replace(times, index=MONTH.after(times.index, months).rename(times.index.name))
+
+
+def _fiscal(cells: pd.Series, options: ReadOptions, source: Source) -> Times:
+    """2014/15 as the year 2014 or 2015, whichever names it, for `_in_fiscal_years` to move."""
+    if first_month(options) is None:
+        raise source.error(
+            f"{quote(cells.iloc[0])} is a fiscal year. Give its first month, as in --year-start april; or "
+            "for years that are named by their end, the last, as in --year-end september.",
+            cells.index[0],
+            str(cells.name),
+        )
+    parts = cells.map(folded).str.extract(f"^{FISCAL}$")
+    years = parts[0].astype(int) + (parts[1].notna() & (options.year_end is not None))
+    quarters = parts[2].astype(float).fillna(1).to_numpy(int) - 1
+    starts = MONTH.after(as_years(pd.Index(years)), 3 * quarters)
+    return Times(starts, "quarter" if parts[2].notna().all() else "year")
 
 
 def _from_column(body: Body, name: str, options: ReadOptions, source: Source) -> Times:
@@ -81,6 +141,8 @@ def _from_column(body: Body, name: str, options: ReadOptions, source: Source) ->
     if cells.dtype.kind == "m":
         return Times(pd.TimedeltaIndex(cells))
     kind = column_kind(cells)
+    if pattern is None and kind is not Kind.NUMBER and are_fiscal_years(cells):
+        return _fiscal(cells, options, source)
     if pattern not in (None, "number", *EPOCHS) or kind in (Kind.DATE, Kind.WORDS):
         return parse_dates(cells, options, source)
     if kind is Kind.CLOCK:
@@ -149,8 +211,16 @@ def _from_parts(frame: pd.DataFrame, options: ReadOptions, source: Source) -> Ti
     part = {role: text[name].str.lower() for role, name in parts.items()}
     if "quarter" in part:
         joined = part["year"] + "q" + part["quarter"].str.lstrip("q")
+    elif "week" in part:
+        joined = part["year"] + "w" + part["week"].str.lstrip("w")
+    elif "day of year" in part:
+        spelled = part["year"] + " " + part["day of year"]
+        days = pd.to_datetime(spelled, format="%Y %j", errors="coerce")
+        joined = days.dt.strftime("%Y-%m-%d").fillna(spelled).astype(TEXT)
     else:
         joined = part["year"] + "-" + part["month"].str[:3].replace(_MONTH_NUMBERS)
+    if "week" in part:
+        source.warn("the weeks were read as ISO weeks, from Monday. For others, give each row's date.")
     for role, mark in (("day", "-"), ("hour", " "), ("minute", ":"), ("second", ":")):
         if role in part:
             joined += mark + part[role].str.zfill(2)

@@ -8,9 +8,10 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from gpmm_torch.time.spans import format_times
+from gpmm_torch.time.stamps import format_times
 
 COLUMNS = ("mean", "stddev", "lower", "upper")
+_DIGITS = 8
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,19 @@ def frames(curves: Iterable[Curve], grain: str | None) -> Iterable[pd.DataFrame]
         if curve.at is not at:
             at, labels = curve.at, format_times(curve.at, grain)
         name = "time" if curve.at.name in (*COLUMNS, "series") else str(curve.at.name)
-        frame = pd.DataFrame({name: labels, **dict(zip(COLUMNS, curve.values, strict=True))})
+        frame = pd.DataFrame({name: labels, **dict(zip(COLUMNS, _rounded(curve.values), strict=True))})
         yield frame if curve.series is None else frame.assign(series=curve.series)
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """To `_DIGITS` significant digits, or to more if the signal varies by little beside its level."""
+    if not np.isfinite(values).all() or not values.size:
+        return values
+    level, spread = np.abs(values[0]).max(), max(values[0].std(), np.median(values[1]))
+    digits = (
+        _DIGITS if not level or not spread else np.clip(np.ceil(np.log10(level / spread)) + 5, _DIGITS, 17)
+    )
+    return np.char.mod(f"%.{digits:.0f}g", values).astype(float)
 
 
 def write_csv(curves: Iterable[Curve], grain: str | None, file: IO[bytes]) -> None:

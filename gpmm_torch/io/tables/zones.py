@@ -1,37 +1,18 @@
 """Time zones: placing clock times in one, and finding the zone behind offsets that change."""
 
 import datetime
-import re
 import zoneinfo
 
 import pandas as pd
 
-from gpmm_torch.errors import InputError
-from gpmm_torch.io.tables.source import Source, quote
+from gpmm_torch.io.tables.source import Source
+from gpmm_torch.time.zones import zone_named
 
 # Hours ahead of UTC. CST, IST and BST each name several zones, and are left out.
 ZONE_NAMES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 ZONE_NAMES |= {"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _FAMILIAR = ["Europe/Berlin", "Europe/London", "Europe/Athens", "Australia/Sydney"]
 _FAMILIAR += [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
-
-
-def zone_named(name: str) -> datetime.tzinfo:
-    """A zone from the tz database, or a fixed offset such as +05:30."""
-    if offset := re.fullmatch(r"(?:UTC)?([-+])([01]\d):?([0-5]\d)", name):
-        span = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3]))
-        return datetime.timezone(span if offset[1] == "+" else -span)
-    try:
-        return zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"--timezone {quote(name)} is not known. Try Europe/Paris, UTC or +05:30.") from None
-
-
-def zone_name(zone: datetime.tzinfo) -> str:
-    """The inverse of `zone_named`."""
-    if (offset := zone.utcoffset(None)) is None:
-        return str(zone)
-    return datetime.timezone(offset).tzname(None)
 
 
 def place_in_zone(
