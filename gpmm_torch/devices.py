@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,17 +20,47 @@ T = TypeVar("T")
 
 _CHUNK_ELEMENTS = 2**22
 _ALWAYS_FITS = 2**28  # bytes; asking the system costs more than a small training step
+#: Entries of K_y, over all the signals, below which a solve is a few small kernels and a GPU only waits.
+_FEW_ENTRIES = 2**20
+_WIDEST_BAND = 512  # what a long signal's K_y is taken to have in a row
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """The device named, checked to be present. "auto" is CUDA where there is one, else the CPU."""
+def resolve_device(device: str | torch.device, shape: tuple[int, ...] | None = None) -> torch.device:
+    """The device named, checked to be present.
+
+    "auto" is CUDA where there is one, unless observations of `shape` (..., N) are too few to gain by it.
+    """
     if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        small = shape is not None and math.prod(shape) * min(shape[-1], _WIDEST_BAND) < _FEW_ENTRIES
+        return torch.device("cuda" if not small and torch.cuda.is_available() else "cpu")
+    require_float64(device)
     try:
         return torch.empty(1, dtype=torch.float64, device=device).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
         raise DeviceError(f"Device '{device}' is not available ({cause}). Use 'cpu' or 'auto'.") from error
+
+
+def require_float64(device: str | torch.device) -> None:
+    if str(device).startswith("mps"):
+        raise DeviceError(
+            "Apple's MPS has no float64, which locations and factorisations need. Use the CPU. A "
+            "RecoveryLayer that is left on the CPU takes input from any device, and answers there."
+        )
+
+
+@contextlib.contextmanager
+def ignoring_default_device() -> Iterator[None]:
+    """For a call that has a `device` of its own: `torch.set_default_device` does not reach inside it."""
+    with contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
+
+
+def rounds_products(device: torch.device) -> bool:
+    """Whether float32 matrices may be multiplied there with fewer digits, as TF32 does with ten bits."""
+    backend: Any = torch.backends.cuda if device.type != "cpu" else torch.backends.mkldnn
+    setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)  # from torch 2.9
+    return (setting or torch.get_float32_matmul_precision()) not in ("none", "ieee", "highest")
 
 
 def free_memory(device: torch.device) -> int:
@@ -44,7 +77,28 @@ def free_memory(device: torch.device) -> int:
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     if container.exists() and (limit := container.read_text().strip()).isdigit():
         limits.append(int(limit))
-    return min(limits, default=2**34)
+    return min([*limits, *_left_by_ulimit()], default=2**34)
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave to this process. Only Linux enforces them."""
+    if sys.platform == "linux":
+        import resource
+
+        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                pages = int(Path("/proc/self/statm").read_text().split()[column])
+                yield max(0, limit - pages * resource.getpagesize())
+
+
+def budget(device: torch.device, on_cpu: int, elsewhere: int, bytes_each: int) -> int:
+    """How many elements to work on at once: enough for a CPU's cache, or what a GPU has room for.
+
+    That is a power of two, so that a small change in the free memory does not change the rounding.
+    """
+    if device.type == "cpu":
+        return on_cpu
+    return min(elsewhere, 1 << max(0, (free_memory(device) // bytes_each).bit_length() - 1))
 
 
 def require_memory(size: float, device: torch.device, what: str, remedy: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,13 +14,16 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
+from .devices import rounds_products
 from .errors import InputError
 from .inputs import as_tensor
 from .model import GPMM, process_of, require_batches, require_parts, warn_of_coarse_quadrature
 from .noise import checked_variance, measurement_noise_module, require_discrete, variance_module
 from .observations import Rows, checked_observations
+from .pickling import PicklesPriors
 from .posterior import Posterior, report_jitter
 from .prediction import Prediction
+from .process import Process
 from .snapshot import map_tensors
 from .solvers.choose import require_solver_name
 from .weights import default_weights, fixed_weights, mixing_weights, weights_module
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 
-class RecoveryLayer(nn.Module):
+class RecoveryLayer(PicklesPriors, nn.Module):
     """Maps (*batch, N) observations to the `Prediction` of the latent signal at the points `at`.
 
     Choose this to train the sensor and the kernel together with a network. All the signals share the
@@ -112,11 +115,11 @@ class RecoveryLayer(nn.Module):
         """
         present = partial(_cast, self._result_like(y))
         with _full_precision(self._like.device):
-            process, rows = process_of(self, self._like.dtype), self._rows(y, windows, weights, noise)
+            process, rows = self._problem(y, windows, weights, noise)
             warn_of_coarse_quadrature(rows.windows, process.latent)
             at = self.at if at is None else at
             points = self._points if at is None else self.windows.query(at)
-            points = rows.windows.positions if points is None else points
+            points = rows.windows.positions if points is None else points.to(self._like.device)
             inner = Posterior(process, rows, self.solver).at(points)
         return Prediction(inner._mean, inner._variance, _Joint(inner, self._like.device), present)
 
@@ -126,23 +129,38 @@ class RecoveryLayer(nn.Module):
     ) -> Float[Tensor, "*batch"]:
         """log p(y), in total over each signal's observations, and in the layer's own precision."""
         with _full_precision(self._like.device):
-            rows = self._rows(y, windows, weights, noise)
-            value, jitter = process_of(self, self._like.dtype).log_likelihood(rows, self.solver)
+            process, rows = self._problem(y, windows, weights, noise)
+            value, jitter = process.log_likelihood(rows, self.solver)
         report_jitter(jitter)
-        return value.to(self._result_like(y).device)
+        return value.to(self._result_like(y).device, self._like.dtype)
 
     @torch.compiler.disable
     def loss(self, y: Any, *, windows: Any = None, weights: Any = None, noise: Any = None) -> Tensor:
         """Minus the log of the marginal likelihood and of any GPyTorch priors, per observation."""
         values = self.log_marginal_likelihood(y, windows=windows, weights=weights, noise=noise)
         named = gpytorch.Module.named_priors(self)
-        priors = [prior.log_prob(read(module)).sum() for _, module, prior, read, _ in named]
+        # A prior is looked up by its name, since a replica has a copy of it but lists the original.
+        priors = [
+            getattr(module, name.split(".")[-1]).log_prob(read(module)).sum()
+            for name, module, _, read, _ in named
+        ]
         seen = ~as_tensor(y, "y").isnan()
         count = seen.to(values.device).expand(*values.shape, -1).sum()
         return -(values.sum() + sum(prior.to(values.device) for prior in priors)) / count
 
+    def _problem(self, y: Any, windows: Any, weights: Any, noise: Any) -> tuple[Process, Rows]:
+        """In float64 where TF32 would spoil the error bars: no switch would reach the backward pass."""
+        process, rows = process_of(self, self._like.dtype), self._rows(y, windows, weights, noise)
+        if self._like.dtype == torch.float64 or not rounds_products(self._like.device):
+            return process, rows
+        process = map_tensors(process, lambda t: t.double() if t.is_floating_point() else t)
+        rows = map_tensors(rows, lambda t: t.double() if t.is_floating_point() else t)
+        return replace(process, latent=replace(process.latent, dtype=torch.float64)), rows
+
     def _rows(self, y: Any, windows: Any, weights: Any, noise: Any) -> Rows:
         like, own = self._like, self.windows
+        if own.device != like.device:  # in a replica under DataParallel, which moves only tensors
+            own = own.to(like.device)
         windows = self.locations if windows is None else windows
         if windows is not None:
             own = own.beside(windows if isinstance(windows, Windows) else Windows(windows, own.dims))

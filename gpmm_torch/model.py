@@ -11,12 +11,14 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
+from .devices import require_float64
 from .errors import ApproximationWarning, InputError, ShapeError
 from .inputs import as_tensor
 from .kernels.latent import Latent
 from .kernels.mixture import MixtureKernel
 from .noise import measurement_noise_module, require_discrete, signal_scale, variance_module
 from .observations import Rows, checked_observations
+from .pickling import PicklesPriors
 from .posterior import Posterior, report_jitter
 from .prediction import Prediction
 from .process import Process
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 
-class GPMM(gpytorch.Module):
+class GPMM(PicklesPriors, gpytorch.Module):
     """y_i = Σ_j w_ij (f(x_ij) + ε(x_ij)) + η_i, with f ~ GP(mean, kernel).
 
     Choose this to set the model yourself: nothing is rescaled, and nothing is chosen for you. For an
@@ -70,6 +72,7 @@ class GPMM(gpytorch.Module):
         y = checked_observations(y, windows)
         batch, scale = y.shape[:-1], signal_scale(y)
         device = windows.device if y.device.type == "cpu" else y.device
+        require_float64(device)
         require_parts(kernel, mean, dtype, windows.dims)
         self.windows, self.solver = windows.to(device), solver
         self.kernel = (
@@ -171,10 +174,11 @@ def process_of(module: Any, dtype: torch.dtype) -> Process:
     return Process(Latent.of(module.kernel, dtype), None if module.mean is None else Snapshot.of(module.mean))
 
 
-def warn_of_coarse_quadrature(windows: Windows, latent: Latent) -> None:
-    if windows.continuous and windows.measure is not None and latent.terms:
-        shortest = min(float(term.lengthscale.detach().min()) for term in latent.terms)
-        ratio = float(windows.measure.detach().sum(-1).max()) / shortest
+def warn_of_coarse_quadrature(windows: Windows, latent: Latent, unit: float = 1.0) -> None:
+    """`unit` is the length that the lengthscales count in, if the windows have been rescaled by it."""
+    lengthscales = [term.lengthscale.detach().min() for term in latent.terms if term.shape != "white"]
+    if windows.continuous and windows.measure is not None and lengthscales:
+        ratio = float(windows.measure.detach().sum(-1).max() / torch.stack(lengthscales).min()) / unit
         if ratio > windows.size / 2:
             warnings.warn(
                 f"An interval is {ratio:.0f} lengthscales wide, too wide for its {windows.size} quadrature "

@@ -36,7 +36,7 @@ class Process:
         if not isinstance(self.mean, Snapshot):
             return 0.0 if self.mean is None else self.mean * mixture.weights.sum(-1)
         points = mixture.windows.points
-        values = torch.as_tensor(self.mean_at(points.flatten(-3, -2)))
+        values = self.mean(points.flatten(-3, -2).to(self.latent.dtype))
         return (values.unflatten(-1, points.shape[-3:-1]) * mixture.weights).sum(-1)
 
     def system(self, rows: Rows) -> tuple[System, Float[Tensor, "... N"]]:

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .devices import require_float64
+from .pickling import name_priors
 from .windows import Windows
 
 T = TypeVar("T")
@@ -29,6 +31,10 @@ class Snapshot:
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return torch.func.functional_call(self.module, self.state, arguments, options)
 
+    def __getstate__(self) -> dict[str, Any]:
+        name_priors(self.module)
+        return self.__dict__
+
 
 def map_tensors(record: T, function: Callable[[Tensor], Tensor], locations: bool = False) -> T:
     """A copy of nested dataclasses, tuples and dicts with `function` applied to each tensor.
@@ -41,11 +47,10 @@ def map_tensors(record: T, function: Callable[[Tensor], Tensor], locations: bool
         if isinstance(value, Tensor):
             return function(value)
         if isinstance(value, Windows):
-            return (
-                value.map(function)
-                if locations
-                else value.to(function(torch.empty(0, device=value.device)).device)
-            )
+            if locations:
+                return value.map(function)
+            require_float64(device := function(torch.empty(0, device=value.device)).device)
+            return value.to(device)
         if isinstance(value, dict):
             return {key: mapped(item) for key, item in value.items()}
         if isinstance(value, tuple) and not isinstance(value, torch.Size):

@@ -40,7 +40,9 @@ def find_lags(offsets: Float[Tensor, "M D"], rounding: float) -> Lags:
     size = len(offsets)
     lattice = find_lattice(offsets[:, 0], rounding) if size > 64 and offsets.shape[1] == 1 else None
     if lattice is not None and lattice.even:
-        return Lags(lattice.step * torch.arange(1 - size, size, dtype=offsets.dtype).unsqueeze(-1), None)
+        return Lags(
+            lattice.step * torch.arange(1 - size, size, dtype=offsets.dtype, device="cpu").unsqueeze(-1), None
+        )
     return Lags(*find_sites(offsets.unsqueeze(-2) - offsets, rounding))
 
 
@@ -80,13 +82,13 @@ def find_lattice(values: Float[Tensor, " N"], rounding: float) -> Lattice | None
 def find_sites(points: Float[Tensor, "... D"], rounding: float) -> Sites:
     """Merge the points that differ only by rounding."""
     flat = points.flatten(0, -2)
-    labels = torch.zeros(len(flat), dtype=torch.long)
+    labels = flat.new_zeros(len(flat), dtype=torch.long)
     for axis, values in enumerate(flat.T):
         ordered, order = values.sort()
         ranks = torch.cat([order.new_zeros(1), (ordered.diff() > rounding).cumsum(0)])
         labels = labels * (ranks[-1] + 1) + torch.empty_like(order).scatter_(0, order, ranks)
         if axis > 0:
             labels = labels.unique(return_inverse=True)[1]
-    first = torch.zeros(int(labels.max()) + 1, dtype=torch.long)
-    first.scatter_reduce_(0, labels, torch.arange(len(flat)), "amin", include_self=False)
+    first = labels.new_zeros(int(labels.max()) + 1)
+    first.scatter_reduce_(0, labels, torch.arange(len(flat), device="cpu"), "amin", include_self=False)
     return Sites(flat[first], labels.view(points.shape[:-1]))

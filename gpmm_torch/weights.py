@@ -11,13 +11,14 @@ from torch import Tensor, nn
 
 from .errors import InputError, ShapeError
 from .inputs import as_tensor, require_finite
+from .pickling import PicklesPriors
 from .windows import Windows
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 
-class SoftmaxWeights(gpytorch.Module):
+class SoftmaxWeights(PicklesPriors, gpytorch.Module):
     """Learnt weights that are positive and sum to one. Choose these for a sensor that lags.
 
     Calling the module gives the (*batch, M) weights, flat at first. A GPyTorch prior can be put on

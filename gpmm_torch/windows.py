@@ -182,8 +182,8 @@ class Windows:
         rows = [row.reshape(len(row), -1) for row in rows]
         if len({row.shape[1] for row in rows}) > 1:
             raise ShapeError("The windows differ in their number of dimensions. Give each as (M_i, D).")
-        counts = torch.tensor([len(row) for row in rows])[:, None]
-        ranks = torch.arange(int(counts.max()))
+        counts = torch.tensor([len(row) for row in rows], device="cpu")[:, None]
+        ranks = torch.arange(int(counts.max()), device="cpu")
         # Padding repeats a window's last location, with no weight, so it never widens the window.
         places = counts.cumsum(0) - counts + torch.minimum(ranks, counts - 1)
         points = torch.cat(rows)[places.to(rows[0].device)]

@@ -91,6 +91,19 @@ def test_a_mistake_found_on_a_worker_is_raised_here(client):
         gt.recover(WINDOWS, Y, kernel="smooth", client=client)
 
 
+def test_a_worker_on_another_release_is_refused(client):
+    def claim(release):
+        gt.__version__ = release
+
+    address = next(iter(client.nthreads()))
+    client.run(claim, "0.1.0", workers=[address])
+    try:
+        with pytest.raises(DeviceError, match=f"{address} has gpmm-torch 0.1.0, but this process has"):
+            gt.recover(WINDOWS, Y, client=client, **QUICK)
+    finally:
+        client.run(claim, gt.__version__)
+
+
 def test_a_killed_driver_is_resumed_with_nothing_lost_or_doubled(client, expected, on_workers, tmp_path):
     def hold_back_the_last(signals, folder):
         while signals[0] > 4 and not (folder / "go").exists():

@@ -1,7 +1,15 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel
 
+import gpmm_torch as gt
 from gpmm_torch import devices, errors
+from tests import second_device
 from tests.reference import assert_close
 
 CPU = torch.device("cpu")
@@ -46,3 +54,63 @@ def test_recomputation_runs_the_function_again_for_the_same_gradient(device):
     devices.recomputed(function, x).sum().backward()
     assert len(calls) == 2
     assert_close(x.grad, x.cos() * x.sin().exp())
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [((240,), "cpu"), ((4, 240), "cpu"), ((64, 240), "cuda"), ((10_000,), "cuda"), (None, "cuda")],
+)
+def test_auto_keeps_a_small_problem_on_the_cpu(shape, expected, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert devices.resolve_device("auto", shape).type == expected
+
+
+def test_mps_is_refused_for_its_lack_of_float64():
+    with pytest.raises(errors.DeviceError, match="no float64"):
+        devices.resolve_device("mps")
+    windows, there = (
+        gt.Windows.sliding(np.arange(5), 2),
+        SimpleNamespace(device=torch.device("mps"), dtype=torch.float32),
+    )
+    for module in (gt.GPMM(windows, np.ones(5)), gt.RecoveryLayer(windows)):
+        with pytest.raises(errors.DeviceError, match="no float64"):
+            module._apply(lambda tensor: there)  # what .to("mps") does, on a machine that has one
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+def test_free_memory_is_what_ulimit_leaves():
+    program = """
+import resource, torch
+from gpmm_torch.devices import free_memory
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 10**8, resource.getrlimit(resource.RLIMIT_AS)[1]))
+print(free_memory(torch.device("cpu")))
+"""
+    assert 0.9e8 < int(subprocess.run([sys.executable, "-c", program], capture_output=True).stdout) <= 1e8
+
+
+def test_off_the_cpu_a_long_signal_is_cut_to_the_free_memory(monkeypatch):
+    windows, y = gt.Windows.sliding(np.arange(4000) + np.arange(4000) % 3 / 4, 7, 1.0), torch.randn(4000)
+    model = gt.GPMM(windows, y, MaternKernel(1.5), solver="banded")
+    with torch.no_grad():
+        expected = model.log_marginal_likelihood()
+        monkeypatch.setattr(devices, "free_memory", lambda device: 10**7)
+        monkeypatch.setattr(devices, "_ALWAYS_FITS", 0)
+        assert_close(model.to(second_device.DEVICE).log_marginal_likelihood(), expected)
+        model.solver = "dense"
+        with pytest.raises(errors.TooLargeError, match="fewer observations"):
+            model.log_marginal_likelihood()
+
+
+@pytest.mark.parametrize("solver", ["dense", "banded"])
+@pytest.mark.parametrize("place", [CPU, second_device.DEVICE])
+def test_a_model_works_under_another_default_device(solver, place):
+    def results():
+        windows = gt.Windows.ragged([i + np.arange(1 + i % 3) for i in range(30)])
+        model = gt.GPMM(windows, np.sin(np.arange(30)), MaternKernel(1.5), solver=solver).to(place)
+        gt.fit(model, 3, warn=False)
+        return model.predict(np.arange(5)).sample(2, seed=0)
+
+    expected = results()
+    with second_device.DEVICE:
+        assert_close(results(), expected, 1e-6)

@@ -8,6 +8,7 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpmm_torch as gt
 from gpmm_torch.errors import InputError, ShapeError, SolverError
@@ -246,6 +247,73 @@ def test_a_compiled_parent_gives_the_same_gradients_as_the_parameters_change():
     for _ in range(2):
         assert_close(gradients(compiled, y), gradients(parent, y), 1e-6)
         torch.optim.SGD(parent.parameters(), 0.1).step()
+
+
+def test_a_float32_layer_keeps_its_digits_where_products_may_drop_them():
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm):
+                seen.add(args[0].dtype)
+            return func(*args, **(kwargs or {}))
+
+    layer, y, seen = gt.RecoveryLayer(LOCATIONS, AT, dtype=torch.float32), signals(dtype=torch.float32), set()
+    expected = outputs(layer, y)
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Products():
+            found = outputs(layer, y)
+            found.sum().backward()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {torch.float64} and found.dtype == torch.float32
+    assert_close(found, expected, 1e-5)
+
+
+def replica_on(module, device):
+    """As `torch.nn.parallel.replicate` makes one, which needs CUDA."""
+    replica = module._replicate_for_data_parallel()
+    for name, child in module._modules.items():
+        replica._modules[name] = None if child is None else replica_on(child, device)
+    for name, tensor in (module._parameters | module._buffers).items():
+        moved = None if tensor is None else tensor.to(device).clone()
+        (replica._buffers if name in module._buffers else replica.__dict__)[name] = moved
+    return replica
+
+
+@pytest.mark.parametrize("solver", ["dense", "banded"])
+def test_a_data_parallel_replica_works_on_its_own_device(solver, device):
+    prior = gpytorch.priors.NormalPrior(torch.tensor([3.0]), torch.tensor([1.0]))
+    kernel = scaled(RBFKernel(lengthscale_prior=prior)) * scaled(RQKernel())
+    parent, y = Parent(kernel=kernel, solver=solver), signals(dtype=torch.float32)
+    expected = gradients(parent, y)
+    found = torch.autograd.grad(replica_on(parent, device)(y.to(device)), list(parent.parameters()))
+    assert_close(torch.cat([g.double().flatten() for g in found]), expected, 1e-5)
+
+
+def test_the_number_of_lengthscales_is_checked():
+    with pytest.raises(ShapeError, match="3 lengthscales"):
+        gt.RecoveryLayer(LOCATIONS, kernel=RBFKernel(ard_num_dims=3))
+
+
+def test_priors_that_were_registered_by_name_are_pickled():
+    def parts():
+        weights, kernel = gt.SymmetricSoftmaxWeights(M), RQKernel()
+        weights.register_prior("logits_prior", gpytorch.priors.NormalPrior(1.0, 1.0), "logits")
+        kernel.register_prior("alpha_prior", gpytorch.priors.NormalPrior(3.0, 1.0), "alpha")
+        return kernel, weights
+
+    def again(value):
+        return pickle.loads(pickle.dumps(value))
+
+    y = signals()
+    model, layer = gt.GPMM(LOCATIONS, y, *parts()), gt.RecoveryLayer(LOCATIONS, AT, *parts())
+    posterior, expected = gt.GPMM(LOCATIONS, y, *parts()).posterior(), (model.log_prior(), layer.loss(y))
+    assert_close(again(model).log_prior(), expected[0])
+    assert_close(again(layer).loss(y), expected[1])
+    assert_close(again(posterior)(AT).mean, posterior(AT).mean)
+    weights = again(parts()[1])
+    weights.sample_from_prior("logits_prior")
+    assert weights.logits.any()
 
 
 def _train_distributed(rank, folder):

@@ -11,7 +11,7 @@ import gpmm_torch as gt
 
 PACKAGE = Path(gt.__file__).parent
 LAYERS = [
-    "errors devices files",
+    "errors devices repeatable pickling files",
     "time",
     "inputs structure windows weights noise snapshot observations containers",
     "kernels",

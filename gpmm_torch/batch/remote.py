@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from .. import __version__
 from ..devices import free_memory, resolve_device
 from ..errors import DeviceError, InputError
 from .jobs import Job, Outcome
@@ -40,7 +41,7 @@ class OnDask:
         return min(share, signals_that_fit(job, self.on_gpu, self.memory))
 
     def submit(self, fit: Fit, job: Job) -> Future[Outcome]:
-        return self.executor.submit(_work, fit, job, self.device, self.seats)
+        return self.executor.submit(_work, fit, job, self.device, self.seats, __version__)
 
     def failure(self, done: Future[Outcome]) -> BaseException | None:
         error = CancelledError() if done.cancelled() else done.exception()
@@ -54,11 +55,33 @@ class OnDask:
             raise DeviceError(_GONE)
         try:
             threads = self.client.nthreads()
+            if set(threads) - set(self.seats):
+                self._require_releases()
         except OSError as error:
             raise DeviceError(_GONE) from error
         if set(threads) != set(self.seats):
             self.seats = seated(list(threads), self.seats)
         self.threads = max(1, sum(threads.values()))
+
+    def _require_releases(self) -> None:
+        def release() -> str | None:  # local, so that it travels as code and needs nothing of ours there
+            try:
+                import gpmm_torch
+            except ImportError:
+                return None
+            return gpmm_torch.__version__
+
+        for address, found in self.client.run(release, on_error="return").items():
+            if not isinstance(found, BaseException):  # a worker that has just left
+                _require_release(address, found, __version__)
+
+
+def _require_release(address: str, found: str | None, wanted: str) -> None:
+    if found != wanted:
+        raise DeviceError(
+            f"The Dask worker at {address} has {f'gpmm-torch {found}' if found else 'no gpmm-torch'}, but "
+            f"this process has {wanted}. Install gpmm-torch=={wanted} on every worker, and restart them."
+        )
 
 
 def seated(addresses: list[str], before: dict[str, int]) -> dict[str, int]:
@@ -97,6 +120,9 @@ def _capacity(device: str, seats: dict[str, int]) -> tuple[bool, int]:
     return place.type != "cpu", memory // worker.state.nthreads
 
 
-def _work(fit: Fit, job: Job, device: str, seats: dict[str, int]) -> Outcome:
+def _work(fit: Fit, job: Job, device: str, seats: dict[str, int], release: str) -> Outcome:
+    from distributed import get_worker
+
+    _require_release(get_worker().address, __version__, release)  # it may have joined since the last look
     outcome = fit(job.to(_own_device(device, seats)))
     return replace(outcome, parts=tuple(part.to(_CPU) for part in outcome.parts))

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ..devices import chunks
+from ..repeatable import picked, summed
 from ..windows import Windows, unexamined
 from .latent import Latent
 from .lattice import SiteLattice, toeplitz
@@ -77,8 +78,7 @@ def stencil_covariance(
         totals = torch.cat([half[..., 1:].flip(-1), half], -1)
     else:
         products = (mixture.weights.mT * mixture.weights).flatten(-2)
-        totals = products.new_zeros(*products.shape[:-1], len(lags.points))
-        totals = totals.index_add(-1, lags.pairs.flatten(), products)
+        totals = summed(products, lags.pairs.flatten(), len(lags.points), -1)
     values = latent.at((gaps.unsqueeze(-3) + lags.points.unsqueeze(-2)).flatten(-3, -2))
     return (totals.unsqueeze(-2) @ values.unflatten(-1, (len(lags.points), -1))).squeeze(-2)
 
@@ -205,9 +205,7 @@ def _by_lattice(latent: Latent, mixture: Mixture) -> Tensor:
     if lattice.even:
         return toeplitz(column)
     distances = (lattice.index.unsqueeze(-1) - lattice.index).abs_()
-    return column.gather(-1, distances.flatten().expand(*column.shape[:-1], -1)).unflatten(
-        -1, distances.shape
-    )
+    return picked(column, distances.flatten()).unflatten(-1, distances.shape)
 
 
 def _by_stencil(latent: Latent, mixture: Mixture) -> Tensor:

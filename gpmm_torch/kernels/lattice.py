@@ -40,7 +40,11 @@ class SiteLattice(NamedTuple):
         found = find_lattice(points, windows.rounding)
         if found is None or found.step <= 2 * windows.resolution or found.size > _MOST_NODES * len(points):
             return None
-        return cls(points[0] + found.step * torch.arange(found.size).to(points), found.index, found.step)
+        return cls(
+            points[0] + found.step * torch.arange(found.size, device="cpu").to(points),
+            found.index,
+            found.step,
+        )
 
     def covariance(self, latent: Latent) -> Float[Tensor, "*batch G G"]:
         """Between the nodes."""

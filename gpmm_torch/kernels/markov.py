@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..devices import ignoring_default_device
 from .profile import Profile
 from .terms import ORDERS, RATES, Term, alike, broadcast, stacked
 
@@ -153,6 +154,7 @@ def recur(steps: Float[Tensor, "*batch K d d"], shocks: Float[Tensor, "*batch K 
 
 @functools.lru_cache(maxsize=256)
 @torch.inference_mode(False)
+@ignoring_default_device()
 def _constants(kinds: tuple[tuple[int, bool], ...], device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """The (d, d, d) matrices, the h of f = σ h·z, and which term owns which coordinate."""
     size = sum(order * (1 + oscillates) for order, oscillates in kinds)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError, ShapeError
 from ..inputs import as_tensor
+from ..pickling import PicklesPriors
 from ..weights import LEARNT, FixedWeights, SoftmaxWeights, fixed_weights, mixing_weights
 from ..windows import Windows, unexamined
 from .assembly import Mixture, covariance, cross_covariance, variances
@@ -19,7 +20,7 @@ from .latent import Latent
 from .terms import broadcast
 
 
-class MixtureKernel(Kernel):
+class MixtureKernel(PicklesPriors, Kernel):
     """k(x_i, x_i') = w_iᵀ K_f(x_i, x_i') w_i' between windows (..., N, M), for any `base_kernel`.
 
     Use it in your own GPyTorch models; `GPMM` is the faster route to the paper's model. It also
@@ -27,7 +28,8 @@ class MixtureKernel(Kernel):
 
     `weights` is a module, an array, "mean", "sum", or "symmetric" or "free" to learn as many weights
     as the first windows have measurements. GPyTorch slices only the inputs of a kernel, so an array
-    with a row for each observation serves just those N observations.
+    with a row for each observation serves just those N observations. For parallel training, give learnt
+    weights as a module, which has its size from the start.
     """
 
     def __init__(
@@ -109,6 +111,12 @@ class MixtureKernel(Kernel):
             return
         logits, count = self.weights.logits, self.weights.free_count(size)
         if logits.shape[-1] == 1:
+            if count > 1 and _is_parallel(self):
+                raise InputError(
+                    "Weights that are learnt by name take their size from the first windows, which is too "
+                    "late once the module is wrapped for parallel training. Give them as a module: "
+                    f"MixtureKernel(..., weights=gpmm_torch.{type(self.weights).__name__}({size}))."
+                )
             with torch.inference_mode(False):
                 logits.data = logits.new_zeros(*logits.shape[:-1], count)
         elif logits.shape[-1] != count:
@@ -145,6 +153,12 @@ class MixtureKernel(Kernel):
         elif isinstance(self.weights, nn.Module):
             part.weights = FixedWeights(mixing_weights(self.weights).expand(*shape, -1, -1)[index])
         return part
+
+
+def _is_parallel(module: nn.Module) -> bool:
+    """Whether it runs inside `DataParallel` or `DistributedDataParallel`, which have fixed every shape."""
+    active = getattr(nn.parallel.DistributedDataParallel, "_active_ddp_module", None)
+    return getattr(module, "_is_replica", False) or active is not None
 
 
 def _same_constants(x1: Any, x2: Any) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..repeatable import picked
+
 if TYPE_CHECKING:
     from jaxtyping import Float
 
@@ -58,12 +60,6 @@ def interpolate(knots: Float[Tensor, "... K"], values: Tensor, x: Float[Tensor, 
     right = torch.searchsorted(knots.contiguous(), x.detach().contiguous()).clamp_max(knots.shape[-1] - 1)
     left = (right - 1).clamp_min(0)
 
-    def at(table: Tensor, index: Tensor) -> Tensor:
-        if index.dim() == 1:
-            return table.index_select(-1, index)
-        batch = np.broadcast_shapes(table.shape[:-1], index.shape[:-1])
-        return table.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
-
-    start, end = at(knots, left), at(knots, right)
+    start, end = picked(knots, left), picked(knots, right)
     share = ((x - start) / (end - start).clamp_min(1e-30)).clamp(0, 1)
-    return torch.lerp(at(values, left), at(values, right), share.to(values.dtype))
+    return torch.lerp(picked(values, left), picked(values, right), share.to(values.dtype))

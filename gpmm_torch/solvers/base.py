@@ -14,6 +14,7 @@ from ..kernels.assembly import Mixture, covariance, cross_covariance, variances
 from ..kernels.latent import Latent
 from ..kernels.lattice import SiteLattice
 from ..kernels.terms import broadcast
+from ..repeatable import summed
 from ..windows import Windows
 from .cholesky import draw
 
@@ -117,8 +118,8 @@ class Conditioned(ABC):
         if lattice is None or not lattice.multiplies(system.latent) or system.latent.dtype != torch.float64:
             return self.means(sites.points)
         shares = self.solve(self.residual.unsqueeze(-1)) * system.weights
-        totals = shares.new_zeros(*shares.shape[:-2], sites.points.shape[-2])
-        return lattice.times(system.latent, totals.index_add_(-1, sites.index.flatten(), shares.flatten(-2)))
+        totals = summed(shares.flatten(-2), sites.index.flatten(), sites.points.shape[-2], -1)
+        return lattice.times(system.latent, totals)
 
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         """Mean and variance of new mixtures of f, or of the measurements f + ε."""

@@ -139,7 +139,9 @@ def draw(
 ) -> Float[Tensor, "count *batch P"]:
     """Zero-mean draws from a posterior covariance, which is singular to the `prior` variance's rounding."""
     root = _square_root(covariance, prior)
-    normal = torch.randn(*shape[1:], shape[0], dtype=root.dtype, generator=generator).to(root.device)
+    normal = torch.randn(*shape[1:], shape[0], dtype=root.dtype, generator=generator, device="cpu").to(
+        root.device
+    )
     return shared(root.matmul, root.shape[:-2], normal).movedim(-1, 0)
 
 

@@ -48,7 +48,8 @@ def require_matrices(system: System, copies: float) -> None:
         copies * batch * count**2 * system.noise.element_size(),
         system.windows.device,
         f"Solving {batch:,} signal(s) of {count:,} observations densely",
-        "Use fewer at a time or, in one dimension, a Matérn kernel, which is solved in linear time.",
+        f"Use fewer {'at a time' if batch > 1 else 'observations'} or, in one dimension, a Matérn kernel, "
+        "which is solved in linear time.",
     )
 
 

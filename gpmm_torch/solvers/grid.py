@@ -103,5 +103,5 @@ def _factors(points: Float[Tensor, "n 2"], rounding: float) -> tuple[Tensor, Ten
 
 
 def _is_even(values: Tensor, rounding: float) -> bool:
-    line = torch.linspace(float(values[0]), float(values[-1]), len(values), dtype=values.dtype)
+    line = torch.linspace(float(values[0]), float(values[-1]), len(values), dtype=values.dtype, device="cpu")
     return bool((values - line).abs().max() <= rounding)

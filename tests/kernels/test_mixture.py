@@ -1,4 +1,5 @@
 import copy
+import sys
 import unittest
 
 import gpytorch
@@ -138,3 +139,26 @@ def test_the_covariance_is_positive_and_ignores_shifts_and_the_order_in_a_window
     covariance = gt.MixtureKernel(base, weights)(x).to_dense()
     assert torch.linalg.eigvalsh(covariance).min() > -1e-12
     assert_close(gt.MixtureKernel(base, weights[order])(x[:, order] + 2.0**30).to_dense(), covariance)
+
+
+class Gram(torch.nn.Module):
+    def __init__(self, weights):
+        super().__init__()
+        self.kernel = gt.MixtureKernel(gk.RBFKernel(), weights)
+
+    def forward(self, x):
+        return self.kernel(x).to_dense().square().sum()
+
+
+def test_distributed_training_takes_sized_weights_and_says_so_of_others(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    store, x = torch.distributed.FileStore(str(tmp_path / "store"), 1), torch.randn(6, 5)
+    torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        with pytest.raises(errors.InputError, match=r"SymmetricSoftmaxWeights\(5\)"):
+            torch.nn.parallel.DistributedDataParallel(Gram("symmetric"))(x)
+        sized, alone = Gram(gt.SymmetricSoftmaxWeights(5)), Gram("symmetric")
+        (torch.nn.parallel.DistributedDataParallel(sized)(x) + alone(x)).backward()
+        assert_close(sized.kernel.weights.logits.grad, alone.kernel.weights.logits.grad, 1e-6)
+    finally:
+        torch.distributed.destroy_process_group()

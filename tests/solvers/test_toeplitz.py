@@ -67,8 +67,7 @@ def test_no_noise_takes_jitter_that_is_a_share_of_the_whole_diagonal(count, leng
     assert all(g.isfinite().all() for g in torch.autograd.grad(value, list(model.parameters())))
 
 
-def test_a_fit_without_noise_finds_the_same_lengthscale_on_every_device(device):
-    model = smooth_and_exact(300).to(device)
-    report = gt.fit(model, 60, warn=False)
-    assert report.failures == 0
-    assert 45 < model.kernel.base_kernel.lengthscale.item() < 130
+def test_a_fit_without_noise_finds_the_dense_solvers_lengthscale(device):
+    models = smooth_and_exact(300, solver="toeplitz").to(device), smooth_and_exact(300, solver="dense")
+    assert [gt.fit(model, 20, warn=False).failures for model in models] == [0, 0]
+    assert_close(*(model.kernel.base_kernel.lengthscale for model in models), 0.1)

@@ -80,7 +80,7 @@ class BandedConditioned(Conditioned):
 
         locations = system.windows.count * system.windows.size + x.shape[-2]
         counts = [len(range(count)[run]) for run in chunks(count, batch.numel() * locations // 2)]
-        seeds = torch.randint(2**62, (len(counts),), generator=generator).tolist()
+        seeds = torch.randint(2**62, (len(counts),), generator=generator, device="cpu").tolist()
         parts = [recomputed(draws, *part) for part in zip(counts, seeds, strict=True)]
         return torch.cat(parts, -1).movedim(-1, 0).to(self.residual.dtype)
 

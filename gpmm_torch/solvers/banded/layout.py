@@ -47,7 +47,7 @@ class Extents:
 
         def count() -> int:
             clear = torch.searchsorted(self.starts, self.ends + reach)
-            return max(0, int((clear - torch.arange(clear.shape[-1])).max()) - 1)
+            return max(0, int((clear - torch.arange(clear.shape[-1], device="cpu")).max()) - 1)
 
         return self.remember(("overlap", reach), count)
 
@@ -75,7 +75,9 @@ class Ordering(NamedTuple):
 
     @classmethod
     def _find(cls, windows: Windows) -> Ordering:
-        offsets = torch.zeros(1).double() if windows.offsets is None else windows.offsets[:, 0].cpu()
+        offsets = (
+            torch.zeros(1, device="cpu").double() if windows.offsets is None else windows.offsets[:, 0].cpu()
+        )
         bases = (windows.points[..., 0] if windows.offsets is None else windows.anchors).detach().cpu()
         # A signal whose locations are NaN fails, and must not change the cells of the others.
         origin = float(bases.nan_to_num(math.inf).min() + offsets.min())

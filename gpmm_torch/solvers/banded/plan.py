@@ -13,7 +13,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...devices import require_memory
+from ...devices import budget, require_memory
 from ...kernels.assembly import has_stencil
 from ...windows import Windows
 from ..base import System
@@ -38,14 +38,16 @@ class Plan(NamedTuple):
         """How many cells to work on at a time. Refuses if those, and `kept` copies of all, will not fit."""
         layout, device, batch = self.layout, system.windows.device, system.batch_shape.numel()
         entries = batch * self.unknowns * (self.unknowns + columns)
-        budget = 2**19 if device.type == "cpu" else 2**25
+        # A run takes 256 bytes for each entry, as below, and half of the memory is left for the rest.
+        at_once = budget(device, 2**19, 2**25, 512)
         # However large a cell, runs must be long enough that what is left of them all is small too.
-        length = max(1, budget // max(entries, batch * self.values // 2), math.isqrt(layout.cells // 3))
+        length = max(1, at_once // max(entries, batch * self.values // 2), math.isqrt(layout.cells // 3))
         require_memory(
             8 * entries * (8 * min(4 * length, layout.cells) + (kept + 4 / length) * layout.cells),
             device,
             f"Solving {batch:,} signal(s) in which a window overlaps or reaches {layout.separator:,} others",
-            "Use fewer at a time, narrower windows, or a Matérn kernel, whose lengthscale costs nothing.",
+            f"Use {'fewer at a time, ' * (batch > 1)}narrower windows or a Matérn kernel, whose lengthscale "
+            "costs nothing.",
         )
         return length
 

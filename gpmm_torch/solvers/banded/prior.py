@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ...kernels.latent import Latent
 from ...kernels.markov import State, recur
 from ...kernels.terms import Term, broadcast
+from ...repeatable import running_sum
 from ...windows import unexamined
 from ..base import System
 from .cells import Cells
@@ -34,9 +35,9 @@ class _Normals:
 
     def __call__(self, *sizes: int) -> Float[Tensor, "*batch *sizes count"]:
         *batch, count = self.shape
-        return torch.randn(*batch, *sizes, count, dtype=torch.float64, generator=self.generator).to(
-            self.device
-        )
+        return torch.randn(
+            *batch, *sizes, count, dtype=torch.float64, generator=self.generator, device="cpu"
+        ).to(self.device)
 
 
 def observe_prior(
@@ -97,7 +98,7 @@ def _markov(state: State, x: Tensor, normals: _Normals) -> Tensor:
 def _smoothed(x: Float[Tensor, "*batch K"], normals: _Normals) -> Tensor:
     """An RBF process, at `x` lengthscales, is white noise on a grid blurred by exp(-x²)."""
     # A gap that no tap bridges might as well be no wider.
-    places = _TAPS + pad((_STEPS * x.diff()).nan_to_num(0.0).clamp_max(2 * _TAPS + 1).cumsum(-1), (1, 0))
+    places = _TAPS + pad(running_sum((_STEPS * x.diff()).nan_to_num(0.0).clamp_max(2 * _TAPS + 1)), (1, 0))
     nearest = places.detach().round()
     noise = normals(int(nearest.max()) + _TAPS + 1)
     total = x.new_zeros(())

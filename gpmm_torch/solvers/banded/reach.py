@@ -62,8 +62,9 @@ def _kernel_reach(snapshot: Snapshot, kernel: kernels.Kernel) -> Tensor | None:
 def _parameter(snapshot: Snapshot, kernel: kernels.Kernel, name: str) -> Tensor:
     """Its value when the snapshot was taken."""
     own = getattr(kernel, f"raw_{name}")
-    listed = next(key for key, parameter in snapshot.module.named_parameters() if parameter is own)
-    return getattr(kernel, f"raw_{name}_constraint").transform(snapshot.state[listed])
+    # A replica under DataParallel lists no parameters.
+    kept = (snapshot.state[key] for key, parameter in snapshot.module.named_parameters() if parameter is own)
+    return getattr(kernel, f"raw_{name}_constraint").transform(next(kept, own))
 
 
 def _longest(lengthscale: Tensor) -> Tensor:

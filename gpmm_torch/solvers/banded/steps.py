@@ -167,6 +167,6 @@ def _signs(size: int, negative: int, device: torch.device) -> Float[Tensor, "p 1
 @torch.inference_mode(False)
 def _link(state: int, separator: int, device: torch.device) -> Float[Tensor, "p p"]:
     """-2 f·g in a joint's unknowns."""
-    f = torch.eye(state, 2 * state + separator, dtype=torch.float64)
+    f = torch.eye(state, 2 * state + separator, dtype=torch.float64, device="cpu")
     product = f.mT @ (f + f.roll(state + separator, -1))
     return -(product + product.mT).to(device)
