@@ -92,6 +92,10 @@ class Clock:
             return _coarse_if_exact(self.origin) + since
         from .time.zones import utc_times
 
+        # A mean month is no whole number of days, and after a century its rounding reaches a microsecond.
+        seconds = np.round(array * 86400)
+        on_a_second = np.abs(array * 86400 - seconds) <= 8 * np.spacing(np.abs(seconds))
+        since = np.where(on_a_second, seconds.astype("timedelta64[s]"), since)
         return utc_times(
             self.calendar.actual(self.calendar.even(self._local(self.origin)) + since), self.zone
         )

@@ -80,3 +80,12 @@ def test_an_impossible_target_is_refused_with_its_cause(tmp_path, name, cause):
 def test_checking_leaves_nothing_behind(tmp_path):
     check_writable(tmp_path / "out.csv")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_read_only_file_is_not_replaced(tmp_path):
+    path = tmp_path / "kept.gpmm"
+    path.write_text("old")
+    path.chmod(0o444)
+    with pytest.raises(InputError, match="read-only"), atomic_write(path) as temporary:
+        temporary.write_text("new")
+    assert path.read_text() == "old"

@@ -201,9 +201,9 @@ def index_bounds(
             return Bounds(index.start_time, (index + 1).start_time)
         grain = {name[0].upper(): name for name in GRAINS}.get(index.freqstr[0])
         index = index.start_time
-    elif interval is None and freq is not None:
+    elif interval is None and freq is not None and "SM" not in freq.freqstr:
         interval = Span.parse(freq, "index.freq")
-        labelled = re.match(r"\d*(?:(?P<end>W|B?[MQY]E)|(?P<start>[MQY]S))", freq.freqstr)
+        labelled = re.match(r"\d*(?:(?P<end>W|B?[MQY]E)|(?P<start>[MQY]S|[Da-z]))", freq.freqstr)
         align = align or (labelled and labelled.lastgroup) or None
     elif interval is None and (usual := usual_spacing(index)):
         interval = usual if usual.unit == "month" or are_whole(steps_to(index, usual)) else None

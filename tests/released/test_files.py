@@ -43,6 +43,13 @@ def test_the_command_predicts_from_its_old_files_as_it_did(gpmm, name):
     pd.testing.assert_frame_equal(frame, pd.DataFrame(recorded(f"command-{name}")), rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", calls.COMMANDS)
+def test_an_old_file_of_the_command_means_the_same_to_load(name, tmp_path):
+    gt.load(FILES / f"command-{name}.gpmm").save(tmp_path / "again.gpmm")
+    for path in (FILES / f"command-{name}.gpmm", tmp_path / "again.gpmm"):
+        assert_predicts(gt.load(path).predict(calls.table(name)[1]), recorded(f"command-{name}"))
+
+
 @pytest.mark.parametrize("stored", ["state", "pickle"])
 def test_a_layer_gives_what_it_gave_and_trains_on(stored):
     if stored == "state":

@@ -9,7 +9,7 @@ import pandas as pd
 from gpmm_torch.io.tables.layout import Body, unique_names
 from gpmm_torch.io.tables.options import ReadOptions, as_list
 from gpmm_torch.io.tables.source import Source, counted, quote
-from gpmm_torch.io.tables.spelling import TEXT, Kind, are_fiscal_years, folded, kind_of
+from gpmm_torch.io.tables.spelling import TEXT, Kind, are_fiscal_years, folded, kind_of, names_time
 
 _NUMBER = r"-?\d+(?:\.\d+)?"
 _WORDS = r"^(?:ages?d? ?|y_?(?=\d|[lg][te]))| ?\b(?:years?|yrs?|jahre?|ans|años)\b(?: old| of age)?"
@@ -38,12 +38,8 @@ def with_ranges(body: Body, options: ReadOptions, source: Source) -> Body:
     texts = [
         name for name in leading if body.frame[name].dtype.kind not in "iufmM" and folded(name) not in taken
     ]
-    # Beside a column of dates, age groups are the series and not the times.
-    timed = any(dtype.kind in "mM" for dtype in body.frame.dtypes) or any(
-        kind_of(str(body.frame[name].iloc[-1])) is Kind.DATE
-        and not re.match(r"\d\d?-\d{4}$", body.frame[name].iloc[-1])
-        for name in texts
-    )
+    # Beside a column of times, age groups are the series.
+    timed = any(_holds_times(body.frame[name]) for name in leading if folded(name) not in taken)
     for name in texts if len(asked) < 2 else ():
         cells = body.frame[name].astype(object)
         sample = cells.iloc[:: len(cells) // 30 + 1]
@@ -59,6 +55,17 @@ def with_ranges(body: Body, options: ReadOptions, source: Source) -> Body:
         source.notes.append(f"ranges in {quote(name)}")
         return replace(body, frame=body.frame[rows].assign(**sides), bounds=(name, end), ends=ends)
     return body
+
+
+def _holds_times(column: pd.Series) -> bool:
+    if column.dtype.kind in "mM":
+        return True
+    last = str(column.iloc[-1])
+    return (
+        not _is_range(last)
+        and (kind_of(last) is Kind.DATE or names_time(str(column.name)))
+        and column.nunique() > 1
+    )
 
 
 def _parsed(cell: str) -> dict[str, str | None] | None:
@@ -84,13 +91,13 @@ def _numbers(cells: pd.Series, source: Source) -> pd.Series:
         columns=["low", "high", "open", "single"]
     )
     low, high = labels["low"].astype(float), labels["high"].astype(float)
-    low = low + labels.index.str.match(r"(?i)>(?!=)") * (low - 1).isin(high)  # >84 follows 80-84
     # 0-4 is followed by 5-9 where the end counts, and 0-5 by 5-10 where it does not.
     closed = labels["open"].isna() & high.notna()
     digit = 10.0 ** -labels["high"].fillna("").str.partition(".")[2].str.len().max()
     ranges = high[closed & labels["single"].isna()]
     counts_end = np.round(ranges + digit, 9).isin(low).sum() > ranges.isin(low).sum()
     high = np.round(high + digit * (closed & (counts_end | (high == low))), 9)
+    low += digit * (counts_end & labels.index.str.match(r"(?i)>(?!=)|over|above") & low.isin(ranges))  # >84
     width = (high - low).max()
     if low.isna().any():
         reach = high[low.isna()].min()
