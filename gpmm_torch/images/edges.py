@@ -44,7 +44,9 @@ def _cosine_basis() -> Float[Tensor, "B B"]:
     return basis / basis.norm(dim=1, keepdim=True)
 
 
-def _shrunk(image: Tensor, blocks: Float[Tensor, "B*B B*B"], limits: Float[Tensor, "B*B 1"]) -> Tensor:
+def _shrunk(
+    image: Tensor, blocks: Float[Tensor, "pixels pixels"], limits: Float[Tensor, "pixels 1"]
+) -> Tensor:
     """Shrink every block of the image and average them, trusting most the blocks that keep least."""
     reach = _BLOCK - 1
     padded = pad(

@@ -40,8 +40,8 @@ class Components:
     hypothesis: Int[Tensor, " R"]
     converged: Bool[Tensor, " R"]
     process: Process
-    weights: Float[Tensor, "R 1 1 M"] | None = None  # if they were learnt
-    noise: Float[Tensor, "R #S #N"] | None = None  # what was learnt, beyond what is known
+    weights: Float[Tensor, "#R 1 1 M"] | None = None  # if they were learnt
+    noise: Float[Tensor, "#R #S #N"] | None = None  # what was learnt, beyond what is known
     unseen: Unseen | None = None
     widening: Float[Tensor, "R 1 1"] | None = None  # of the band
 

@@ -107,7 +107,7 @@ class Predictive:
         normal = torch.randn(*seen.shape[1:-1], waves.shape[-1], count, dtype=seen.dtype, generator=generator)
         return self._mixed(seen) + (waves @ normal.to(seen.device)).movedim(-1, 0)
 
-    def _waves(self, part: Components) -> Float[Tensor, "#R #S P waves"]:
+    def _waves(self, part: Components) -> Float[Tensor, "*batch P waves"]:
         basis = (
             self.points.new_zeros(len(self.points), 0)
             if part.unseen is None

@@ -54,7 +54,7 @@ class Pixels(Windows):
 class PixelLatent(Latent):
     """A stationary covariance between whole pixels, given by its Fourier transform over one `period`."""
 
-    spectrum: Float[Tensor, "G1 G2//2+1"]
+    spectrum: Float[Tensor, "G1 half"]
     period: tuple[int, int]
     is_product: bool = False  # of a spectrum for the rows and one for the columns
 

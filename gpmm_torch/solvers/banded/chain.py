@@ -26,10 +26,10 @@ class Chain:
     joint: Joint
     interiors: Pivot
     levels: list[Pivot]  # the joints within pairs of cells, within pairs of those, and so on
-    element: Float[Tensor, "*batch 1 2r 2r"]
+    element: Float[Tensor, "*batch 1 sides sides"]
 
     @classmethod
-    def of(cls, joint: Joint, interiors: Pivot, elements: Float[Tensor, "*batch C 2r 2r"]) -> Chain:
+    def of(cls, joint: Joint, interiors: Pivot, elements: Float[Tensor, "*batch C sides sides"]) -> Chain:
         levels = []
         while elements.shape[-3] > 1:
             first, second, odd = _pairs(elements)
@@ -61,7 +61,7 @@ class Chain:
 
     def whiten(
         self, rhs: Float[Tensor, "*batch C m R"]
-    ) -> tuple[list[Tensor], Float[Tensor, "*batch 1 2r R"]]:
+    ) -> tuple[list[Tensor], Float[Tensor, "*batch 1 sides R"]]:
         """Forward substitution: the whitened rows of every step, and what is left at the outer ports."""
         joint, port = self.joint, self.joint.port
         white, rhs = pass_interior(self.interiors, rhs)
@@ -160,7 +160,7 @@ class Reduce(torch.autograd.Function):
         return by_matrix, adjoint + weight * alpha, None, None
 
 
-def surroundings(joint: Joint, elements: Float[Tensor, "*batch C 2r 2r"]) -> tuple[Tensor, Tensor]:
+def surroundings(joint: Joint, elements: Float[Tensor, "*batch C sides sides"]) -> tuple[Tensor, Tensor]:
     """For each element, all that comes before it and all that comes after, reduced to the facing port."""
     if elements.shape[-3] == 1:
         nothing = torch.zeros_like(elements[..., : joint.port, : joint.port])

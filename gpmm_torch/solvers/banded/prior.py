@@ -33,7 +33,7 @@ class _Normals:
     generator: torch.Generator
     device: torch.device
 
-    def __call__(self, *sizes: int) -> Float[Tensor, "*batch *sizes count"]:
+    def __call__(self, *sizes: int) -> Float[Tensor, "... count"]:
         *batch, count = self.shape
         return torch.randn(
             *batch, *sizes, count, dtype=torch.float64, generator=self.generator, device="cpu"

@@ -11,14 +11,14 @@ from torch import Tensor
 from .layout import take
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Float, Int, Shaped
 
 
 class Tiles(NamedTuple):
     """T equal groups of queries, each within one cell. T is a bound, so that nothing is read back."""
 
     cell: Int[Tensor, "*batch T"]
-    members: Int[Tensor, "*batch T*size"]
+    members: Int[Tensor, "*batch places"]
     place: Int[Tensor, "*batch P"]  # of each query among the members
 
     @classmethod
@@ -36,7 +36,7 @@ class Tiles(NamedTuple):
             torch.empty_like(place).scatter_(-1, order, place),
         )
 
-    def deal(self, rows: Float[Tensor, "*batch P M"]) -> Float[Tensor, "*batch T size M"]:
+    def deal(self, rows: Shaped[Tensor, "*batch P M"]) -> Shaped[Tensor, "*batch T size M"]:
         return take(rows, self.members, -2).unflatten(-2, (self.cell.shape[-1], -1))
 
     def collect(self, rows: Float[Tensor, "*batch T size R"]) -> Float[Tensor, "*batch P R"]:
