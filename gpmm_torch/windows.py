@@ -403,6 +403,15 @@ class Windows:
         part._found = {name: found for name, found in self._found.items() if name == "lags"}
         return part
 
+    def trimmed(self) -> Windows:
+        """Without the padding at the end that none of these windows needs."""
+        if self.measure is None or self.offsets is not None:
+            return self
+        size = int((self.measure != 0).flatten(0, -2).any(0).nonzero().max()) + 1
+        part = self._changed(self._base[..., :size, :].clone())
+        part.measure = self.measure[..., :size].clone()
+        return part
+
     def _changed(self, base: Tensor) -> Windows:
         other = copy.copy(self)
         other._base, other._found = base, {}

@@ -75,7 +75,8 @@ class SiteLattice(NamedTuple):
             scale = None if part.scale is None else part.scale(self.nodes)
             scaled = spread if scale is None else spread * scale
             if part.warp is not None:
-                product = State(part.latent.terms, values.device).times(part.warp(self.nodes), scaled)
+                places = part.warp(self.nodes)
+                product = State(part.latent.terms, values.device).times(places, scaled, places)
             elif part.white:
                 product = self._column(part)[..., :1] * scaled
             else:

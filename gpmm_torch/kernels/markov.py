@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices import ignoring_default_device
+from ..repeatable import picked
 from .profile import Profile
 from .terms import ORDERS, RATES, Term, alike, broadcast, stacked
 
@@ -38,8 +39,8 @@ class State:
         variance = torch.stack(torch.broadcast_tensors(*(term.variance for term in self.terms)), -1) @ owner
         # Any two factors of the variance will do. These have a gradient where it is zero.
         scale = variance.detach().sqrt().clamp_min(1e-150)
-        self._readout = variance * self.output
-        self._ahead = (variance / scale).unsqueeze(-1) * (self.output @ self.matrices)
+        self._readout = variance.unsqueeze(-1) * (self.output @ self.matrices)
+        self._ahead = self._readout / scale.unsqueeze(-1)
         self._behind = scale.unsqueeze(-1) * (self.matrices @ self.output)
         self._kinds = [stacked(group) for group in groups]
 
@@ -87,15 +88,26 @@ class State:
         basis = self._basis(lambda warp: torch.sub(*self._along(warp, 3, starts, ends)), 3)
         return (basis * torch.cat(parts, -4)).sum(-4)
 
-    def times(self, x: Float[Tensor, "*batch K"], values: Float[Tensor, "*batch K"]) -> Tensor:
-        """The covariance at the sorted points `x`, times `values`: one sweep each way. Without any scale."""
-        batch = broadcast(x.shape[:-1], values.shape[:-1], *(term.batch_shape for term in self.terms))
-        x, values = (each.expand(*batch, -1) for each in (x, values))
-        x, both = torch.stack([x, -x.flip(-1)]), torch.stack([values, values.flip(-1)])
-        steps = pad(self.transition(x[..., :-1], x[..., 1:]), (0, 0, 0, 0, 1, 0))
-        states = recur(steps, (both.unsqueeze(-1) * self.output).unsqueeze(-1)).squeeze(-1)
-        onwards, backwards = (states * self._readout.unsqueeze(-2)).sum(-1)
-        return onwards + backwards.flip(-1) - (self._readout @ self.output).unsqueeze(-1) * values
+    def times(
+        self,
+        sources: Float[Tensor, "*batch K"],
+        values: Float[Tensor, "*batch K"],
+        x: Float[Tensor, "*batch P"],
+    ) -> Float[Tensor, "*batch P"]:
+        """The covariance of the points `x` with sorted `sources`, times `values`. For stationary terms.
+
+        One sweep each way carries the values from source to source, and a point reads its two neighbours.
+        """
+        batch = broadcast(*(t.shape[:-1] for t in (sources, values, x)), *(t.batch_shape for t in self.terms))
+        sources, values, x = (each.expand(*batch, -1).contiguous() for each in (sources, values, x))
+        passed = torch.searchsorted(sources.detach(), x.detach(), right=True)
+        last = torch.stack([passed, sources.shape[-1] - passed]) - 1
+        sources, values = torch.stack([sources, -sources.flip(-1)]), torch.stack([values, values.flip(-1)])
+        steps = pad(self.transition(sources[..., :-1], sources[..., 1:]), (0, 0, 0, 0, 1, 0))
+        states = recur(steps, (values.unsqueeze(-1) * self.output).unsqueeze(-1)).squeeze(-1)
+        readings = picked(self._readout @ states.mT, last.clamp_min(0).unsqueeze(-2))
+        lags = torch.stack([x, -x]) - picked(sources, last.clamp_min(0))
+        return ((self._basis(lambda _: lags, 1) * readings).sum(-2) * (last >= 0)).sum(0)
 
     def _along(self, profile: Profile | None, dims: int, *places: Tensor) -> tuple[Tensor, ...]:
         """A profile, or else the identity, at several sets of locations that fill the last `dims` axes."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..kernels.latent import Latent
 from ..kernels.lattice import SiteLattice
 from ..kernels.terms import broadcast
 from ..repeatable import summed
+from ..snapshot import map_tensors
 from ..windows import Windows
 from .cholesky import draw
 
@@ -36,6 +38,8 @@ class System:
     noise: Float[Tensor, "*batch #N"]
     measurement_noise: Float[Tensor, "*batch"] | None = None
     observed: Bool[Tensor, "*batch N"] | None = None  # None when nothing is missing
+    #: A few more rows, with far longer windows. They come last in a residual, and share the `latent` and ε.
+    border: System | None = None
 
     @property
     def mixture(self) -> Mixture:
@@ -53,11 +57,15 @@ class System:
         shapes = [self.mixture.batch_shape, self.measured.batch_shape, self.noise.shape[:-1]]
         if self.observed is not None:
             shapes.append(self.observed.shape[:-1])
-        return broadcast(*shapes)
+        return broadcast(*shapes, () if self.border is None else self.border.batch_shape)
 
-    def in_dtype(self, dtype: torch.dtype) -> System:
-        """For a system whose tensors have just been cast."""
-        return replace(self, latent=replace(self.latent, dtype=dtype))
+    def in_float64(self) -> System:
+        if self.latent.dtype == torch.float64:
+            return self
+        parts = {name: part for name, part in vars(self).items() if name not in ("windows", "border")}
+        parts = map_tensors(parts, lambda t: t.double() if t.is_floating_point() else t)
+        parts["latent"] = replace(parts["latent"], dtype=torch.float64)
+        return System(self.windows, **parts, border=self.border and self.border.in_float64())
 
 
 class Likelihood(NamedTuple):
@@ -88,6 +96,12 @@ class Conditioned(ABC):
     @abstractmethod
     def solve(self, rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch N R"]:
         """K_y⁻¹ rhs, for a right-hand side that is zero at the missing observations."""
+
+    def given(self, residual: Float[Tensor, "*batch N"]) -> Self:
+        """The same factorisation, with other observations."""
+        other = copy.copy(self)
+        other.residual = residual
+        return other
 
     def inverse_diagonal(self) -> Float[Tensor, "*batch N"]:
         """The diagonal of K_y⁻¹: the precision of each observation given all the others."""
@@ -172,7 +186,7 @@ class Conditioned(ABC):
 class Solver(ABC):
     """One way to factorise K_y. Residuals are y - μ_y, with zero at the missing observations."""
 
-    name: ClassVar[str]
+    name: str
 
     @abstractmethod
     def obstacle(self, system: System) -> str | None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 from ..errors import SolverError
 from .banded.solver import BandedSolver
 from .base import Solver, System
+from .bordered import BorderedSolver
 from .dense import DenseSolver
+from .long_rows import Split
 from .separable import SeparableSolver
 from .toeplitz import ToeplitzSolver
 
@@ -24,9 +26,14 @@ def require_solver_name(name: str) -> None:
 def choose_solver(system: System, name: str = "auto", queries: int = 0) -> Solver:
     """The solver named, or the cheapest that is exact for `system`, with predictions at `queries` points."""
     require_solver_name(name)
-    if name == "auto":
-        able = (solver for solver in SOLVERS.values() if solver.obstacle(system) is None)
-        return min(able, key=lambda solver: solver.cost(system) + queries * solver.query_cost(system))
-    if (obstacle := SOLVERS[name].obstacle(system)) is not None:
+    solvers = list(SOLVERS.values()) if name == "auto" else [SOLVERS[name]]
+    if system.border is not None:
+        solvers = [BorderedSolver(solver) for solver in solvers]
+    elif name in ("auto", "banded") and Split.of(system.windows) is not None:
+        solvers.append(BorderedSolver(SOLVERS["banded"]))
+    if not (able := [solver for solver in solvers if solver.obstacle(system) is None]):
+        obstacle = solvers[0].obstacle(system)
         raise SolverError(f"The {name} solver cannot solve this exactly: {obstacle}. Use solver='auto'.")
-    return SOLVERS[name]
+    if len(able) == 1:
+        return able[0]
+    return min(able, key=lambda solver: solver.cost(system) + queries * solver.query_cost(system))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -121,6 +121,11 @@ class DenseConditioned(Conditioned):
 
     def solve(self, rhs: Tensor) -> Tensor:
         return solve(self.lower, rhs)
+
+    def given(self, residual: Tensor) -> Self:
+        other = super().given(residual)
+        other.alpha = self.solve(residual.unsqueeze(-1))
+        return other
 
     def _moments(self, latent: Latent, query: Mixture) -> Moments:
         cross = self._cross(latent, query)

@@ -13,7 +13,6 @@ from torch.nn.functional import pad
 from ...kernels.latent import Latent
 from ...kernels.markov import State
 from ...kernels.terms import broadcast
-from ...snapshot import map_tensors
 from ..base import System
 from ..cholesky import with_jitter
 from .layout import Ordering, take
@@ -54,7 +53,7 @@ class Cells:
 
     @classmethod
     def of(cls, system: System, for_queries: bool = False) -> Cells:
-        system, windows = _in_float64(system), system.windows
+        system, windows = system.in_float64(), system.windows
         ordering, margin, plan = arrange(system, for_queries)
         members, filled = plan.layout.members(ordering)
 
@@ -189,11 +188,3 @@ class _Symmetric(torch.autograd.Function):
         separator = by_lower.shape[-1] - by_lower.shape[-2]
         by_lower.tril_(separator).diagonal(separator, -2, -1).mul_(0.5)
         return None, grad.diagonal(0, -2, -1)[..., ctx.places[0][0]], by_lower, *by_state
-
-
-def _in_float64(system: System) -> System:
-    if system.latent.dtype == torch.float64:
-        return system
-    parts = {name: part for name, part in vars(system).items() if name != "windows"}
-    parts = map_tensors(parts, lambda t: t.double() if t.is_floating_point() else t)
-    return System(system.windows, **parts).in_dtype(torch.float64)

@@ -11,7 +11,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
@@ -44,6 +44,11 @@ class BandedConditioned(Conditioned):
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self._cells.collect(self._extended(rhs)).to(rhs.dtype)
+
+    def given(self, residual: Tensor) -> Self:
+        other = super().given(residual)
+        vars(other).pop("_solution", None)
+        return other
 
     def inverse_diagonal(self) -> Float[Tensor, "*batch N"]:
         ports = torch.zeros_like(self._chain.element)
