@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .kernels.neural import NeuralNetworkKernel as NeuralNetworkKernel
     from .layer import RecoveryLayer as RecoveryLayer
     from .model import GPMM as GPMM
+    from .observations import Observations as Observations
     from .posterior import Posterior as Posterior
     from .prediction import Prediction as Prediction
     from .results import BatchRecovery as BatchRecovery
@@ -33,6 +34,7 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "Windows": "windows",
+    "Observations": "observations",
     "SoftmaxWeights": "weights",
     "SymmetricSoftmaxWeights": "weights",
     "MixtureKernel": "kernels.mixture",

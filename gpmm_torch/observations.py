@@ -2,18 +2,79 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .errors import InputError, ShapeError
 from .inputs import as_tensor
+from .noise import variance_of
 from .windows import Windows
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One sensor's view of a signal. A list of them is several sensors on the same signal.
+
+    >>> daily = Observations(Windows.periods(days, "1h"), totals, weights="sum")
+    >>> hourly = Observations(Windows.sliding(hours, 1), readings, noise_stddev=0.1)
+    >>> result = recover([daily, hourly])
+
+    Args:
+        windows, y, weights, noise_stddev: As for `recover`, and this sensor's alone.
+        noise: `noise_stddev` as a variance.
+        gain, offset: The sensor reads gain * (what its windows see) + offset. Each is a number, or "learn".
+    """
+
+    windows: Any
+    y: Any
+    weights: Any = None
+    noise: Any = "auto"
+    _: KW_ONLY
+    noise_stddev: Any = None
+    gain: float | str = 1.0
+    offset: float | str = 0.0
+
+    def __post_init__(self) -> None:
+        if self.noise_stddev is not None and not (isinstance(self.noise, str) and self.noise == "auto"):
+            raise InputError("noise_stddev= and noise= say the same thing. Give only noise_stddev=.")
+        for name, value in (("gain", self.gain), ("offset", self.offset)):
+            if not (
+                value == "learn"
+                if isinstance(value, str)
+                else isinstance(value, Real) and math.isfinite(value)
+            ):
+                raise InputError(f"{name}={value!r} is unknown. Give a number, or 'learn'.")
+        if self.gain == 0:
+            raise InputError("With gain=0 the sensor says nothing of the signal. Leave it out.")
+
+    @property
+    def variance(self) -> Any:
+        """The noise under either of its names: "auto", "learn", or variances."""
+        return self.noise if self.noise_stddev is None else variance_of(self.noise_stddev)
+
+
+def stacked(blocks: Sequence[Windows]) -> Windows:
+    """The rows of all the blocks in turn, on the first one's clock. Short windows are padded at their end."""
+    blocks = [blocks[0].beside(block) for block in blocks]
+    size = max(block.size for block in blocks)
+    points, measures = [], []
+    for block in blocks:
+        ranks = torch.arange(size, device=block.device)
+        points.append(block.points[..., ranks.clamp_max(block.size - 1), :])
+        own = torch.ones_like(block.points[..., 0]) if block.measure is None else block.measure
+        measures.append(pad(own, (0, size - block.size)))
+    continuous = any(block.continuous for block in blocks)
+    return Windows._from(torch.cat(points, -3), None, blocks[0].clock, torch.cat(measures, -2), continuous)
 
 
 @dataclass(frozen=True)

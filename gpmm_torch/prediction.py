@@ -39,6 +39,7 @@ class Prediction:
 
     Models and layers give tensors of shape (*batch, P). `recover` gives the kind of array that it
     was given: `present(values, pointwise)` converts, told whether there is one value for each point.
+    A posterior that is not normal brings its `quantile`, from a probability to the value at each point.
     """
 
     def __init__(
@@ -47,7 +48,9 @@ class Prediction:
         variance: Float[Tensor, "*batch P"],
         joint: Joint,
         present: Callable[[Tensor, bool], Any] = _unchanged,
+        quantile: Callable[[float], Tensor] | None = None,
     ) -> None:
+        self._quantile = quantile
         self._mean, self._variance, self._joint, self._present = mean, variance, joint, present
 
     @property
@@ -66,6 +69,10 @@ class Prediction:
         """The central band that holds f at each point with probability `level`."""
         if not 0 < level < 1:
             raise InputError(f"level is {level}, but must be between 0 and 1, such as 0.95.")
+        if self._quantile is not None:
+            return Interval(
+                *(self._present(self._quantile((1 + side * level) / 2), True) for side in (-1, 1))
+            )
         reach = NormalDist().inv_cdf((1 + level) / 2) * self._stddev()
         return Interval(self._present(self._mean - reach, True), self._present(self._mean + reach, True))
 

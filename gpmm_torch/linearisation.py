@@ -1,0 +1,88 @@
+"""Finding the heights about which a link is linearised: the mode of g, by Gauss-Newton steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .observations import Rows
+from .process import Conditional, Process, sites_of
+from .repeatable import summed
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+#: As shares of the mean height: the least that a first guess has, and what counts as next to nothing.
+_FIRST_GUESS, _NEGLIGIBLE = 0.02, 1e-3
+
+
+class Settled(NamedTuple):
+    around: Float[Tensor, "... L"]
+    converged: Bool[Tensor, "..."]
+
+
+class _Damping:
+    """Shortens the steps of a fixed-point iteration at the entries where they overshoot (Aitken's rule)."""
+
+    def __init__(self) -> None:
+        self.share: Tensor | float = 1.0
+        self.last: Tensor | None = None
+
+    def __call__(self, step: Tensor) -> Tensor:
+        if self.last is not None:
+            ratio = (step / self.last).nan_to_num(0.0, 0.0, 0.0).clamp(-4, 0.4)
+            self.share = (self.share / (1 - ratio)).clamp(0.05, 1)
+        self.last = step
+        return self.share * step
+
+
+def first_heights(rows: Rows, floor: Tensor | float) -> Float[Tensor, "... L"]:
+    """Log heights to start from: each site gets the level of the windows that see it."""
+    sites = sites_of(rows.windows)
+    weights = (
+        torch.ones_like(rows.y[..., :1, None]) / rows.windows.size if rows.weights is None else rows.weights
+    )
+    totals = weights.sum(-1)
+    levels = torch.where(totals.abs() > 1e-9, rows.y / totals, 0.0) - floor
+    shares = (weights.abs() + 1e-12) * (rows.mask.unsqueeze(-1) + 1e-12)
+
+    def gathered(values: Tensor) -> Tensor:
+        values = values.expand(*values.shape[:-1], rows.windows.size).flatten(-2)
+        return summed(values, sites.index.flatten(), sites.points.shape[-2], -1)
+
+    heights = gathered(shares * levels.unsqueeze(-1)) / gathered(shares)
+    return torch.maximum(heights, _FIRST_GUESS * heights.abs().mean(-1, keepdim=True) + 1e-12).log()
+
+
+def next_heights(process: Process, rows: Rows, solver: str = "auto") -> Float[Tensor, "... L"]:
+    """One step. Going up, it follows the tangent: the link itself could overshoot by orders of magnitude."""
+    link, around = process.link, process.around
+    assert link is not None and around is not None
+    g, height = _site_means(Conditional(process, rows, solver)), around.exp()
+    tangent = height + link.slope(around) * (g - link.inverse(around)).clamp_min(0)
+    return torch.minimum(link.log_height(g), (tangent + _NEGLIGIBLE * height.mean(-1, keepdim=True)).log())
+
+
+def _site_means(conditional: Conditional) -> Float[Tensor, "... L"]:
+    windows = conditional.rows.windows
+    if windows.sites is None:
+        return conditional.latent_means(sites_of(windows).points)
+    return conditional.conditioned.site_means() + conditional.process.mean_at(windows.sites.points)
+
+
+def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, tolerance: float) -> Settled:
+    """Repeat `step` until no height moves by more than the share `tolerance`. Each signal stops by itself."""
+    damping, done = _Damping(), torch.zeros_like(around[..., :1], dtype=torch.bool)
+    for _ in range(steps):
+        target = step(around)
+        target = torch.where(target.isfinite(), target, around)
+        before, after = around.exp(), target.exp()
+        moved = (after - before).abs() / (before + 10 * _NEGLIGIBLE * before.mean(-1, keepdim=True))
+        around = torch.where(done, around, around + damping(target - around))
+        done = done | (moved.amax(-1, keepdim=True) < tolerance)
+        if done.all():
+            break
+    return Settled(around, done[..., 0])
