@@ -6,6 +6,7 @@
 | stencil | shared offsets and weights, stationarity  | N²/2 times lags    |
 | nodes   | locations on a lattice of G nodes         | G, or G² if warped |
 | sites   | few distinct locations, L                 | L²                 |
+| bumps   | an RBF kernel, a few lengthscales of data | NM times its rank  |
 | tiles   | nothing                                   | N²M²/2             |
 """
 
@@ -24,7 +25,7 @@ from ..repeatable import picked, summed
 from ..windows import Windows, unexamined
 from .latent import Latent
 from .lattice import SiteLattice, toeplitz
-from .rbf import mixed_rbf
+from .rbf import bump_count, bumps, mixed_rbf
 from .sandwich import Blocks, sandwich
 from .terms import Term, broadcast
 from .tiles import Grid, tile_budget, tiled
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
 #: Rough seconds on one core, with the backward pass. They only rank routes and solvers.
 ENTRY_COST = 6e-9
 FLOP_COST = 2e-11
+#: With fewer observations, no route can gain what it costs a GPU to be asked for a lengthscale.
+WORTH_A_WAIT = 1024
 
 
 @dataclass(frozen=True)
@@ -183,7 +186,33 @@ def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Lat
             passes = sum(0.3 if part.white else 1 + (part.warp is not None) for part in latent.parts() or ())
             cost = ENTRY_COST * passes * len(nodes.nodes) ** 2 + _mixing_cost(_blocks(windows, nodes))
             routes.append((cost, _by_nodes))
+    if (rank := _rank(latent, mixture)) is not None:
+        routes.append((count * rank * (3 * ENTRY_COST * windows.size + 6 * FLOP_COST * count), _by_bumps))
     return routes
+
+
+def _lone_rbf(latent: Latent, windows: Windows) -> bool:
+    if latent.kernel is not None or len(latent.terms) != 1 or windows.dims > 1:
+        return False
+    (term,) = latent.terms
+    return term.shape == "rbf" and term.frequency is None and term.stationary
+
+
+def _rank(latent: Latent, mixture: Mixture) -> float | None:
+    """The number of bumps, where they would fit in memory and asking is worth a GPU's wait."""
+    windows = mixture.windows
+    if not _lone_rbf(latent, windows) or (windows.device.type != "cpu" and windows.count < WORTH_A_WAIT):
+        return None
+    rank, batch = (
+        bump_count(latent.terms[0], windows.points[..., 0]),
+        broadcast(latent.batch_shape, mixture.batch_shape),
+    )
+    return rank if batch.numel() * windows.count * windows.size * rank <= 2**24 else None
+
+
+def _by_bumps(latent: Latent, mixture: Mixture) -> Tensor:
+    root = bumps(latent.terms[0], mixture.windows.points[..., 0], mixture.weights)
+    return (latent.terms[0].variance[..., None, None] * root) @ root.mT
 
 
 def _blocks(windows: Windows, nodes: SiteLattice | None) -> Blocks:
@@ -244,13 +273,9 @@ def _by_pairs(latent: Latent, mixture: Mixture) -> Tensor:
 def _suits_mixed_rbf(latent: Latent, mixture: Mixture) -> bool:
     """A lone RBF kernel, for one signal at constant locations, whose N²M half-mixed sums are affordable."""
     windows = mixture.windows
-    if latent.kernel is not None or len(latent.terms) != 1:
+    if latent.batch_shape or mixture.batch_shape or windows.requires_grad:
         return False
-    if latent.batch_shape or mixture.batch_shape or windows.requires_grad or windows.dims > 1:
-        return False
-    (term,) = latent.terms
-    plain = term.shape == "rbf" and term.frequency is None and term.stationary
-    return plain and windows.count**2 * windows.size <= 2**25
+    return _lone_rbf(latent, windows) and windows.count**2 * windows.size <= 2**25
 
 
 def _stencilwise(latent: Latent, left: Mixture, right: Mixture) -> Tensor:

@@ -1,7 +1,8 @@
-"""wᵀ K w for an RBF kernel on arbitrary windows, with its derivatives from the same pass.
+"""wᵀ K w for an RBF kernel on arbitrary windows in one dimension.
 
-In one dimension this is the one common case that neither a stencil nor the banded solver makes
-cheap. Keeping half-mixed sums, N²M numbers, saves computing every tile again in the backward pass.
+This is the one common case that neither a stencil nor the banded solver makes cheap. With a long
+lengthscale the kernel has a low rank, to rounding, and `bumps` is its root. Otherwise `mixed_rbf` keeps
+half-mixed sums, N²M numbers, which saves computing every tile again in the backward pass.
 """
 
 from __future__ import annotations
@@ -19,6 +20,26 @@ from .tiles import Grid, tile_budget
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+#: An RBF process is white noise on a grid, blurred by exp(-x²) with x in lengthscales. These are the grid's
+#: steps to a lengthscale, and those that a point reaches on either side. Both errors are below 1e-17.
+STEPS, TAPS = 3, 19
+BUMP_VARIANCE = STEPS * math.sqrt(math.pi / 2)
+
+
+def bump_count(term: Term, x: Float[Tensor, "*batch N M"]) -> float:
+    """How many `bumps` cover the locations, for every signal that is finite. Reads one number back."""
+    extent = (x.amax((-2, -1)) - x.amin((-2, -1))) / term.lengthscale[..., 0]
+    return STEPS * float(extent.detach().nan_to_num(0.0).max()) + 2 * TAPS + 2
+
+
+def bumps(term: Term, x: Float[Tensor, "*batch N M"], weights: Float[Tensor, "*batch #N M"]) -> Tensor:
+    """(*batch, N, F) features, whose inner products are the observations' covariances at variance one."""
+    places = (x - x.detach().amin((-2, -1), keepdim=True)) / term.lengthscale.unsqueeze(-1)
+    centres = (torch.arange(int(bump_count(term, x)), dtype=x.dtype, device=x.device) - TAPS) / STEPS
+    squares = (places.unsqueeze(-1) - centres).to(weights.dtype).square()
+    values = squares.clamp_max(-deepest_exponent(weights.dtype)).neg().exp()
+    return (weights.unsqueeze(-2) @ values).squeeze(-2) / math.sqrt(BUMP_VARIANCE)
 
 
 def mixed_rbf(

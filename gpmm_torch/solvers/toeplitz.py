@@ -29,16 +29,21 @@ _MANY_ENTRIES = 5000
 _LEAST_NOISE = 1e-6  # as a share of the variance, for the recursion to keep its digits
 
 
+def not_toeplitz(system: System) -> str | None:
+    """What keeps K_y from being a Toeplitz matrix, if anything does."""
+    if not has_stencil(system.latent, system.mixture):
+        return "the kernel is not stationary, or the windows differ in their offsets or weights"
+    if system.observed is not None or system.noise.shape[-1] > 1:
+        return "observations are missing, or differ in their noise"
+    lattice = system.windows.lattice
+    return None if lattice is not None and lattice.even else "the windows are not evenly spaced"
+
+
 class ToeplitzSolver(DenseSolver):
     name = "toeplitz"
 
     def obstacle(self, system: System) -> str | None:
-        if not has_stencil(system.latent, system.mixture):
-            return "the kernel is not stationary, or the windows differ in their offsets or weights"
-        if system.observed is not None or system.noise.shape[-1] > 1:
-            return "observations are missing, or differ in their noise"
-        lattice = system.windows.lattice
-        return None if lattice is not None and lattice.even else "the windows are not evenly spaced"
+        return not_toeplitz(system)
 
     def cost(self, system: System) -> float:
         count = system.windows.count

@@ -90,13 +90,17 @@ class Cells:
         rows = values.narrow(-2, self.joint.port, self.plan.layout.stride).flatten(-3, -2)
         return take(rows, self.ordering.order.argsort(-1), -2)
 
-    def split(self, count: int) -> list[Cells]:
-        """Runs of `count` cells."""
-        if count >= self.plan.layout.cells:
-            return [self]
-        parts = {name: values.split(count, axis) for name, values, axis in self._varying()}
+    def split(self, sizes: int | list[int]) -> list[Cells]:
+        """Runs of so many cells."""
+        parts = {name: values.split(sizes, axis) for name, values, axis in self._varying()}
         runs = zip(*parts.values(), strict=True)
         return [replace(self, **dict(zip(parts, run, strict=True))) for run in runs]
+
+    def first(self, count: int) -> Cells:
+        parts: dict[str, Any] = {
+            name: values.narrow(axis, 0, count) for name, values, axis in self._varying()
+        }
+        return replace(self, **parts)
 
     def select(self, index: Int[Tensor, "*batch K"]) -> Cells:
         parts: dict[str, Any] = {name: take(values, index, axis) for name, values, axis in self._varying()}
@@ -104,7 +108,7 @@ class Cells:
 
     def _varying(self) -> list[tuple[str, Tensor, int]]:
         fields = ((name, getattr(self, name), axis) for name, axis in _CELL_AXES.items())
-        return [(name, v, axis) for name, v, axis in fields if v.shape[axis] == self.plan.layout.cells]
+        return [(name, v, axis) for name, v, axis in fields if v.shape[axis] == self.cuts.shape[-2]]
 
     def with_jitter(self, attempt: Callable[[Tensor], tuple[T, Tensor, Tensor]]) -> tuple[T, Tensor]:
         return with_jitter(

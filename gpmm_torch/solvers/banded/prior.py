@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from ...kernels.latent import Latent
 from ...kernels.markov import State, recur
+from ...kernels.rbf import BUMP_VARIANCE, STEPS, TAPS
 from ...kernels.terms import Term, broadcast
 from ...repeatable import running_sum
 from ...windows import unexamined
@@ -23,8 +24,6 @@ from .steps import condense
 
 if TYPE_CHECKING:
     from jaxtyping import Float
-
-_STEPS, _TAPS = 3, 19  # of an RBF's grid: to a lengthscale, and to either side. Both errors are below 1e-17.
 
 
 @dataclass(frozen=True)
@@ -98,14 +97,14 @@ def _markov(state: State, x: Tensor, normals: _Normals) -> Tensor:
 def _smoothed(x: Float[Tensor, "*batch K"], normals: _Normals) -> Tensor:
     """An RBF process, at `x` lengthscales, is white noise on a grid blurred by exp(-x²)."""
     # A gap that no tap bridges might as well be no wider.
-    places = _TAPS + pad(running_sum((_STEPS * x.diff()).nan_to_num(0.0).clamp_max(2 * _TAPS + 1)), (1, 0))
+    places = TAPS + pad(running_sum((STEPS * x.diff()).nan_to_num(0.0).clamp_max(2 * TAPS + 1)), (1, 0))
     nearest = places.detach().round()
-    noise = normals(int(nearest.max()) + _TAPS + 1)
+    noise = normals(int(nearest.max()) + TAPS + 1)
     total = x.new_zeros(())
-    for tap in range(-_TAPS, _TAPS + 1):
-        weight = (-((nearest + tap - places) / _STEPS).square()).exp()
+    for tap in range(-TAPS, TAPS + 1):
+        weight = (-((nearest + tap - places) / STEPS).square()).exp()
         total = torch.addcmul(total, weight.unsqueeze(-1), take(noise, nearest.long() + tap, -2))
-    return total / math.sqrt(_STEPS * math.sqrt(math.pi / 2))
+    return total / math.sqrt(BUMP_VARIANCE)
 
 
 def _by_factor(latent: Latent, x: Tensor, normals: _Normals) -> Tensor:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ...devices import recomputed
-from ...kernels.assembly import ENTRY_COST
+from ...kernels.assembly import ENTRY_COST, WORTH_A_WAIT
 from ...kernels.terms import broadcast
 from ..base import Conditioned, Likelihood, Solver, System
 from ..cholesky import LOG_2PI, shared
+from ..toeplitz import not_toeplitz
 from .cells import Cells
 from .chain import Reduce
 from .conditioned import BandedConditioned
@@ -22,10 +23,10 @@ from .reach import decays, has_reach
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-#: Below this many observations (on the CPU, measurements) a band cannot gain what asking its width costs.
-_TOO_FEW_TO_ASK = 1024
 #: The runs whose factors wait for the backward pass. Earlier ones are factorised again.
 _KEPT_RUNS = 4
+#: Rough seconds that a solve must cost for it to pay to treat its first, last and repeated runs apart.
+_WORTH_SHARING = 0.03
 
 
 class BandedSolver(Solver):
@@ -41,7 +42,7 @@ class BandedSolver(Solver):
     def cost(self, system: System) -> float:
         windows = system.windows
         work = windows.count * (windows.size if windows.device.type == "cpu" else 1)
-        if has_reach(system.latent) and work < _TOO_FEW_TO_ASK:
+        if has_reach(system.latent) and work < WORTH_A_WAIT:
             return math.inf
         return arrange(system).plan.cost
 
@@ -81,14 +82,38 @@ def _log_density(
         last = scale[..., -1:, -2 * joint.port :].clone()
         return *Reduce.apply(matrix, rhs, scale, joint), jitter, last
 
-    length = cells.plan.run_length(cells.system, rhs.shape[-1])
-    if length >= cells.plan.layout.cells:
+    def repeated(run: Cells, rhs: Tensor) -> tuple[Tensor, ...]:
+        """Many runs with the blocks of `run`. Their right-hand sides become columns for its one factor."""
+        columns = rhs.unflatten(-3, (-1, run.cuts.shape[-2])).movedim(-4, -2)
+        element, ports, value, failed, jitter, last = reduce(run, columns.flatten(-2))
+        count, ports = columns.shape[-2], ports.squeeze(-3).unflatten(-1, columns.shape[-2:]).movedim(-2, -3)
+        elements, scales = element.expand(*ports.shape[:-2], -1, -1), last.expand(*last.shape[:-2], count, -1)
+        return elements, ports, value.unflatten(-1, (count, -1)).sum(-2), failed, jitter, scales
+
+    length, total = cells.plan.run_length(cells.system, rhs.shape[-1]), cells.plan.layout.cells
+    own, copies = _repeats(cells, length)
+    if length >= total and not copies:
         _, _, value, failed, jitter, _ = reduce(cells, rhs)
         return value, jitter, failed
-    parts = list(zip(cells.split(length), rhs.split(length, -3), strict=True))
-    runs = [recomputed(reduce, *part) for part in parts[:-_KEPT_RUNS]]
+    head = [1, own * copies] if copies else []
+    sizes = head + [min(length, total - start) for start in range(sum(head), total, length)]
+    parts, runs = list(zip(cells.split(sizes), rhs.split(sizes, -3), strict=True)), []
+    if copies:
+        first, (middle, columns), *parts = parts
+        runs = [reduce(*first), repeated(middle.first(own), columns)]
+    runs += [recomputed(reduce, *part) for part in parts[:-_KEPT_RUNS]]
     runs += [reduce(*part) for part in parts[-_KEPT_RUNS:]]
     elements, ports, values, failures, jitters, scales = zip(*runs, strict=True)
     ends = torch.cat(elements, -3), torch.cat(ports, -3), torch.cat(scales, -2)
     _, _, value, failed = Reduce.apply(*ends, joint)
     return sum(values, value), torch.stack(jitters).amax(0), torch.stack([*failures, failed]).any(0)
+
+
+def _repeats(cells: Cells, longest: int) -> tuple[int, int]:
+    """Where K_y is Toeplitz, the full cells after the first are all alike: a run's length, and how many."""
+    system, layout = cells.system, cells.plan.layout
+    alike = layout.count // layout.stride - 1
+    if alike < 4 or cells.plan.cost * system.batch_shape.numel() < _WORTH_SHARING or not_toeplitz(system):
+        return 0, 0
+    length = min(longest, math.isqrt(alike))
+    return length, alike // length

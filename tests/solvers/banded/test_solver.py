@@ -15,6 +15,9 @@ from gpmm_torch import errors
 from gpmm_torch.kernels.latent import Latent
 from gpmm_torch.kernels.modulated import ModulatedKernel
 from gpmm_torch.kernels.profile import Profile
+from gpmm_torch.solvers.banded import solver as banded_solver
+from gpmm_torch.solvers.banded.cells import Cells
+from gpmm_torch.solvers.banded.layout import Layout
 from gpmm_torch.solvers.banded.plan import arrange
 from gpmm_torch.solvers.base import System
 from gpmm_torch.solvers.choose import SOLVERS
@@ -66,6 +69,26 @@ def test_every_route_takes_weights_and_noise_that_differ_between_observations(
 @pytest.mark.parametrize("windows", ["even", "uneven", "arbitrary"])
 def test_working_in_pieces_changes_nothing(windows, short_runs):
     assert_exact(banded(windows, "band and tail", torch.randn(2, N, dtype=F64), noise=0.1), x=X[:9])
+
+
+@pytest.mark.parametrize(
+    ("windows", "kernel"), [("even", "sum"), ("descending", "band and tail"), ("even", "rbf")]
+)
+def test_on_an_even_grid_runs_of_cells_share_one_factor(windows, kernel, device, monkeypatch):
+    monkeypatch.setattr(banded_solver, "_WORTH_SHARING", 0.0)
+    monkeypatch.setattr(Layout, "even", lambda count, q, _, even=Layout.even: even(count, q, 2))
+    model = banded(
+        windows,
+        KERNELS[kernel]() + matern(0.5, 3.0, batch=(2, 1)),
+        torch.randn(2, 3, N, dtype=F64),
+        noise=0.1,
+    )
+    assert banded_solver._repeats(Cells.of(problem_of(model)[0]), 9)[1] > 1
+    expected = reference.log_likelihood(dense_covariance(model), model.y.requires_grad_())
+    moved = copy.deepcopy(model).to(device)
+    value = moved.log_marginal_likelihood()
+    assert_close(value, expected)
+    assert_close(*(gradient(v, [m.y, *m.parameters()]) for v, m in ((value, moved), (expected, model))))
 
 
 def test_pieces_stay_on_the_device(short_runs, device):
