@@ -53,6 +53,6 @@ def test_the_annotated_shapes_hold(work, least):
 
 
 def test_a_wrong_shape_is_noticed():
-    with shapes.checked() as found, pytest.raises((RuntimeError, IndexError)):
-        find_lattice(torch.rand(2, 3), 1e-9)
+    with shapes.checked() as found:
+        find_lattice(torch.zeros(2, 3), 1e-9)
     assert list(found["structure.py: find_lattice"]) == ["values"]

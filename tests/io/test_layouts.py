@@ -215,6 +215,11 @@ def test_a_total_among_labels_is_left_out_and_another_word_refused(read):
         read(grid("age,v", ["0-4", "young", "10-14", "15-19"], 1))
 
 
+def test_a_damaged_first_group_does_not_pass_for_the_header(read):
+    with pytest.raises(FileFormatError, match="'0-4' was taken as the header"):
+        read("age,v\n0-4,about 9\n5-9,8\n10-14,7\n15-19,6\n")
+
+
 def test_ranges_of_dates_give_intervals(read):
     weeks = pd.period_range("2020-01-06", periods=3, freq="W")
     table = read(grid("week,v", weeks, 1))

@@ -49,6 +49,10 @@ def with_ranges(body: Body, options: ReadOptions, source: Source) -> Body:
             pairs, ends = _numbers(cells, source), "excluded"
         else:
             continue
+        if _parsed(name) or _dates(name):
+            raise source.error(
+                f"the row of {quote(name)} was taken as the header. Correct its values, or give --header-row."
+            )
         rows = _labelled(cells, pairs, source)
         end = unique_names([*names, f"{name} end"])[-1]
         sides = {side: pairs[rows].str[i].astype(TEXT) for i, side in enumerate((name, end))}

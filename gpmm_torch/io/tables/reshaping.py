@@ -80,7 +80,9 @@ def _row_names(labels: pd.DataFrame, options: ReadOptions, source: Source) -> tu
 def _from_grid(body: Body, options: ReadOptions, source: Source) -> Body | None:
     """A row for each year, and a column for each month or quarter."""
     frame = body.frame
-    years = next((name for name in list(frame)[:_LEADING] if _holds_years(frame[name], fiscal=True)), None)
+    if len(spare := [name for name in frame if not part_of_year(name) and not name.isdigit()]) > 2 * _LEADING:
+        return None
+    years = next((name for name in spare if _holds_years(frame[name], fiscal=True)), None)
     if years is None:
         return None
     parts = {name: part for name in frame if (part := part_of_year(name))}
@@ -235,4 +237,4 @@ def _holds_years(column: pd.Series, fiscal: bool = False) -> bool:
 
 
 def _text(column: pd.Series) -> pd.Series:
-    return column.astype(TEXT).fillna("")
+    return column.astype(TEXT).fillna("").str.removesuffix(".0")
