@@ -183,7 +183,9 @@ def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Lat
     if (sites := windows.sites) is not None and (length := sites.points.shape[-2]) <= max(2048, 3 * count):
         routes.append((entry * length**2 + _mixing_cost(_blocks(windows, None)), _by_sites))
         if (nodes := SiteLattice.of(windows, latent)) is not None:
-            passes = sum(0.3 if part.white else 1 + (part.warp is not None) for part in latent.parts() or ())
+            passes = sum(
+                0.3 if part.white else 0.6 + 0.2 * (part.scale is not None) for part in latent.parts() or ()
+            )
             cost = ENTRY_COST * passes * len(nodes.nodes) ** 2 + _mixing_cost(_blocks(windows, nodes))
             routes.append((cost, _by_nodes))
     if (rank := _rank(latent, mixture)) is not None:

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ..structure import find_lattice
 from ..windows import Windows
+from .exponential import exponential, is_exponential
 from .latent import Latent, Part
 from .markov import State
 
@@ -56,6 +57,12 @@ class SiteLattice(NamedTuple):
                 continue
             if part.warp is None:
                 matrix = toeplitz(self._column(part))
+            elif is_exponential(part.latent):
+                places, sizes = (
+                    part.warp(self.nodes).unsqueeze(-2),
+                    None if scale is None else scale.unsqueeze(-2),
+                )
+                matrix, scale = exponential(part.latent, places, sizes).squeeze(-3), None
             else:
                 matrix = part.latent.pairs(*[part.warp(self.nodes).unsqueeze(-1)] * 2)
             matrices.append(matrix if scale is None else matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2))

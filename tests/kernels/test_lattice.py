@@ -1,11 +1,14 @@
 """Terms with profiles, on sites that lie on a lattice, against the equations in dense float64."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import gpmm_torch as gt
 from gpmm_torch.kernels import assembly
+from gpmm_torch.kernels.exponential import exponential
 from gpmm_torch.kernels.latent import Latent
 from gpmm_torch.kernels.profile import Profile
 from gpmm_torch.kernels.terms import Term
@@ -47,6 +50,7 @@ def terms_from(raw):
         Term("matern32", raw[..., 24], raw[..., 25:26], scale=scale),
         Term("white", raw[..., 26], raw.new_full((1,), 1e-9), scale=Profile(knots, raw[..., :6].flip(-1))),
         Term("matern12", raw[..., 27], 5 * raw[..., 28:29], scale=scale, warp=warp),
+        Term("matern12", raw[..., 26], raw[..., 25:26], scale=scale, warp=replace(warp, knots=knots + 1)),
         Term("matern32", raw[..., 29], 3 * raw[..., 28:29], raw[..., 18], scale, warp),
     )
 
@@ -115,3 +119,11 @@ def test_the_means_at_the_sites_skip_what_is_missing(device):
     system = System(system.windows, system.weights[0, 0, :1], system.latent, system.noise, None, observed)
     conditioned = SOLVERS["dense"].condition(system, torch.randn(20, dtype=F64).to(device) * observed)
     assert_close(conditioned.site_means(), conditioned.means(system.windows.sites.points))
+
+
+def test_the_exponential_covariance_has_second_derivatives():
+    def covariance(steps, scale, numbers):
+        return exponential(Latent((Term("matern12", numbers[0], numbers[1:]),)), steps.cumsum(-1), scale)
+
+    inputs = [(0.1 + torch.rand(shape, dtype=F64)).requires_grad_() for shape in ((2, 4), (2, 4), (2,))]
+    assert torch.autograd.gradcheck(covariance, inputs) and torch.autograd.gradgradcheck(covariance, inputs)

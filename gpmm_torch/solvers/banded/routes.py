@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from ...devices import chunks, recomputed
 from ...kernels.assembly import has_stencil, stencil_covariance
+from ...kernels.exponential import exponential, is_exponential
 from ...kernels.latent import Latent
 from ...kernels.lattice import toeplitz
 from ...kernels.terms import broadcast
@@ -82,7 +83,9 @@ class OnLattice(_OnGrid):
                 for profile in (part.scale, part.warp)
             )
             weights = self.owned if scale is None else self.owned * scale.unsqueeze(-2)
-            if places is not None:
+            if places is not None and is_exponential(part.latent):
+                weights = weights @ exponential(part.latent, places, None)
+            elif places is not None:
                 weights = weights @ between(part.latent, places, places, 0.0)
             elif part.white:
                 weights = weights * part.latent.at(lags[:1])[..., None, None]

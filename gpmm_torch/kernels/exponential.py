@@ -1,0 +1,63 @@
+"""A Matérn-1/2 covariance at sorted places, in a third of the passes that its entries take one by one.
+
+Under a warp this is the term whose increments have sizes of their own, so it has no lattice to go by.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .derivatives import retraced
+from .latent import Latent
+from .terms import deepest_exponent
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+def is_exponential(latent: Latent) -> bool:
+    return latent.dtype == torch.float64 and [(t.shape, t.frequency is None) for t in latent.terms] == [
+        ("matern12", True)
+    ]
+
+
+def exponential(
+    latent: Latent, places: Float[Tensor, "*batch C L"], scale: Float[Tensor, "*batch C L"] | None
+) -> Float[Tensor, "*batch C L L"]:
+    """Within each of C runs of places, for a latent that `is_exponential`."""
+    (term,) = latent.terms
+    u = (places - places.detach()[..., :1]) / term.lengthscale.unsqueeze(-1)
+    right = torch.ones_like(u) if scale is None else scale
+    return _Exponential.apply(*torch.broadcast_tensors(u, term.variance[..., None, None] * right, right))
+
+
+def _plain(u: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    lower = (u.unsqueeze(-2) - u.unsqueeze(-1)).tril()
+    return left.unsqueeze(-1) * (lower + lower.mT).exp() * right.unsqueeze(-2)
+
+
+class _Exponential(torch.autograd.Function):
+    """left_i exp(-|u_i - u_j|) right_j. The sign of a difference is that of i - j."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        decay = (u.unsqueeze(-1) - u.unsqueeze(-2)).abs_().neg_().clamp_min_(deepest_exponent(u.dtype)).exp_()
+        ctx.save_for_backward(u, left, right, decay)
+        return (decay * left.unsqueeze(-1)).mul_(right.unsqueeze(-2))
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        u, left, right, decay = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return retraced(_plain, (u, left, right), [grad])
+
+        def sums(matrix: Tensor) -> tuple[Tensor, Tensor]:
+            return (right.unsqueeze(-2) @ matrix.mT).squeeze(-2), (left.unsqueeze(-2) @ matrix).squeeze(-2)
+
+        shares = grad * decay
+        by_left, by_right = sums(shares)
+        rows, columns = sums(shares.tril_())  # those above the diagonal are the whole less these
+        return right * (2 * columns - by_right) - left * (2 * rows - by_left), by_left, by_right
