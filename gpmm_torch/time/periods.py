@@ -67,7 +67,6 @@ class Dating:
     ends: str | None = None  # "excluded" if a date that ends a period stands for the instant that it begins
     grain: str | None = None  # what one date names, if more than a day
     step: Span | None = None  # how long a plain number lasts, so that a trailing total includes its own step
-    side: str | None = None  # "start" or "end", if the column's name says what uneven dates are
     last_is_blank: bool = False  # so that it is no matter how long the last row lasts
     voice: Voice = field(default_factory=Voice)
 
@@ -107,12 +106,11 @@ class Dating:
         midway = day.min() >= 13 and day.max() <= 17 and abs(np.median(day) - 15) <= 1
         align = self.align
         if align is None and not (at_start or at_end or midway or self.grain) and _are_apart(times, interval):
-            if self.side is None and day.nunique() == 1:
+            if day.nunique() == 1:
                 self._doubt("each row was taken as the calendar period that holds its date")
                 return self._calendar_months(times, interval)
-            if self.side is None:
-                self._doubt("the dates wander, so each row was taken to run until the next")
-            align = self.side or "start"
+            self._doubt("the dates wander, so each row was taken to run until the next")
+            align = "start"
         if align is None:
             return self._whole_months(times, interval, at_start, at_end)
         if align == "start":

@@ -82,8 +82,20 @@ def test_a_running_total_gives_the_use_of_each_day(run, ends, late):
     np.testing.assert_allclose(so_far[readings.index[1:]], readings[1:] - readings.iloc[0], atol=0.5)
 
 
+@pytest.mark.parametrize(
+    ("name", "first", "warns"),
+    [("t", "04-02", True), ("day ending", "04-01", True), ("from", "04-02", False)],
+)
+def test_a_columns_name_may_say_which_side_of_midnight_a_row_lies(gpmm, name, first, warns):
+    Path("in.csv").write_text(
+        f"{name},v\n" + "".join(f"2024-04-{day:02} 00:00,{day % 4}\n" for day in range(2, 9))
+    )
+    outcome = gpmm("recover in.csv --interval day --step 12h")
+    assert (outcome.frame[name][0][5:10], "stamped at midnight" in outcome.err) == (first, warns)
+
+
 def test_a_running_total_skips_blank_readings_and_resets(gpmm):
-    Path("in.csv").write_text("t,a,b\n0,0,5\n2,20,7\n4,,9\n6,60,0\n8,80,2\n10,100,4\n")
+    Path("in.csv").write_text("t,a,value\n0,0,5\n2,20,7\n4,,9\n6,60,0\n8,80,2\n10,100,4\n")
     outcome = gpmm("recover in.csv --cumulative --all-columns --step 2")
     np.testing.assert_allclose(outcome.frame["mean"], [20] * 5 + [2] * 5, rtol=0.2)
     assert "row 5: the running total falls" in outcome.err

@@ -1,5 +1,7 @@
 """Tables as offices and instruments lay them out give the rows that a plain table would."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,6 +95,10 @@ SAME = {
         pd.DataFrame(values(MONTHS).reshape(3, 12).T, NAMES, range(2019, 2022)).to_csv(index_label="Month"),
         MONTHS,
     ),
+    "the year given once": (
+        ["Year,Month,Value", *(re.sub(r"^\d+(?!\d|,Jan)", "", row) for row in rows(MONTHS, "%Y,%b"))],
+        MONTHS,
+    ),
     "half-years": (
         [
             f"{t.year}-S{t.quarter // 2 + 1},{v}"
@@ -121,6 +127,17 @@ def test_years_across_the_top_give_a_series_for_each_row(read, heading, count):
         ("South", [*years]),
     ]
     np.testing.assert_array_equal(parts["South"].values["value"], values(range(2 * count))[count:])
+
+
+def test_rows_of_a_wide_table_are_chosen_by_name_and_their_flags_passed_over(read):
+    content = "geo\t2019 \t2020 \t2021 \nAT\t4.1 \t5.2 p\t: c\nBE\t5.1 \t5.5 \t6.0 \n"
+    with pytest.warns(GPMMWarning, match=r"row 2.*'5.2 p'"):
+        np.testing.assert_array_equal(read(content, value="at").values["value"], [4.1, 5.2, np.nan])
+
+
+def test_twelve_unnamed_columns_after_a_year_are_its_months(read):
+    with pytest.warns(GPMMWarning, match="--time 1"):
+        assert_series(read(grid("", range(2019, 2022), 12)[1:]), MONTHS)
 
 
 def test_a_grid_stands_as_it_is_if_a_column_is_named(read):

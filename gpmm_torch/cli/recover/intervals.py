@@ -30,6 +30,8 @@ class IntervalSensor(Sensor):
         super().__init__(table, spans)
         self.options, self._weights = options, options.weights or "mean"
         self.interval = None if table.ends else spans.get("interval")  # Labels such as 1-4 say it themselves.
+        named = None if is_numeric(table) else side_named(str(table.time.name))
+        self._align = options.align.partition("-")[0] if options.align else named
         step, self.spacing = self.step, spans.get("spacing")
         if (
             step
@@ -118,27 +120,31 @@ class IntervalSensor(Sensor):
         options, voice = self.options, FileVoice(part)
         if self.interval is None and part.start is not None and part.end is not None:
             return stated_bounds(part.start, part.end, part.grain, part.ends or options.ends, voice)
-        ends = options.ends
-        if ends is None and part.stamped and options.align == "end" and whole_days(part.time):
+        align, ends = self._align, options.ends
+        at_midnight = part.stamped and whole_days(part.time)
+        day = format_times(part.time[:1].normalize().tz_localize(None))[0] if at_midnight else None
+        if at_midnight and align == "end" and ends is None and not part.time.is_month_end.all():
             ends = "excluded"
             voice.warn(
-                f"a row stamped at midnight was taken to end there, so {format_times(part.time[:1])[0]} "
-                "is not part of its own row. If it is, give --ends included; if not, --ends excluded."
+                f"a row stamped at midnight was taken to end there, so {day} is not part of its own row. "
+                "If it is, give --ends included; if not, --ends excluded."
+            )
+        elif at_midnight and align is None and self.interval == DAY and part.time.tz is None:
+            voice.warn(
+                f"a row stamped at midnight was taken to begin there, so the first is {day}. "
+                "If it ends the day before, give --align end; if not, --align start."
             )
         if step and self.interval and is_numeric(part) and not options.spacing:
             if self._weights == "mean" and not (self._counted and step.count == 1):
                 step = None
             elif not are_whole(np.array(self.interval.size / step.size)):
                 step = self.unit if self._counted else None
-        align = options.align and options.align.partition("-")[0]
-        dating = Dating(
-            self.interval, align, ends, part.grain, step, side_named(str(part.time.name)), voice=voice
-        )
+        dating = Dating(self.interval, align, ends, part.grain, step, voice=voice)
         return replace(dating, last_is_blank=self._blank_edge(part) is not None).bounds(part.time)
 
     def _blank_edge(self, part: Table) -> int | None:
         """A last row without a value only says where the one before it ends. So, mirrored, does a first."""
-        edge = 0 if self.options.align == "end" else -1
+        edge = 0 if self._align == "end" else -1
         return edge if len(part.time) > 1 and part.values.iloc[edge].isna().all() else None
 
     def _query(self, part: Table) -> Query:
@@ -170,7 +176,9 @@ class IntervalSensor(Sensor):
 
 def differenced(table: Table, ends: str | None) -> Table:
     """Readings of a running total as the totals between them. A blank reading joins its neighbours' rows."""
-    readings = table.values.reset_index(drop=True).melt(ignore_index=False, var_name="series").dropna()
+    wide = pd.DataFrame(table.values.to_numpy())
+    readings = wide.melt(ignore_index=False, var_name="series").dropna()
+    readings["series"] = table.values.columns[readings["series"].to_numpy(int)]
     if table.series is not None:
         readings["series"] = table.series[readings.index]
     readings["from"] = readings.index.to_series().groupby(readings["series"].to_numpy()).shift().to_numpy()

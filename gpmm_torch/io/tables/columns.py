@@ -72,7 +72,10 @@ def assign_roles(body: Body, options: ReadOptions, source: Source, *, need_value
 
 def side_named(name: str) -> str | None:
     """Whether a column's name says that it holds each row's "start" or "end"."""
-    sides = [side for side, pattern in (("start", _START), ("end", _END)) if pattern.search(folded(name))]
+    name = re.sub(
+        r"(start|begin|end)n?(?:ing|ed)|(commencing)", lambda word: word[1] or "start", folded(name)
+    )
+    sides = [side for side, pattern in (("start", _START), ("end", _END)) if pattern.search(name)]
     return sides[0] if len(sides) == 1 else None
 
 

@@ -156,7 +156,9 @@ def _below_metadata(rows: _Rows) -> tuple[int | None, int] | None:
     if sum(_METADATA.search(key) is not None for key in keys) < 3 or any(map(_TIME_HEADING.fullmatch, keys)):
         return None
     titles = [
-        i for i, key in enumerate(keys) if key in ("title", "name") and all(rows.cells[i, rows.columns])
+        i
+        for i, key in enumerate(keys)
+        if key in ("title", "name", "") and all(rows.cells[i, rows.columns[1:]])
     ]
     if not _METADATA.search(keys[-1]) or not titles:
         return (None, first) if _METADATA.search(keys[-1]) else None

@@ -52,7 +52,7 @@ def load_table(path: PathLike, options: ReadOptions) -> Table:
     body = read_body(path, options, source)
     body = with_ranges(reshaped(body, options, source), options, source)
     if body.series:
-        options = replace(options, series=body.series)
+        options = replace(options, series=body.series, value=None)
     if body.bounds:
         options = replace(options, time=None, start=body.bounds[0], end=body.bounds[1])
     roles = assign_roles(body, options, source)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from gpmm_torch.io.tables.layout import Body, unique_names
 from gpmm_torch.io.tables.options import ReadOptions, as_list
-from gpmm_torch.io.tables.source import Source, counted, listing
+from gpmm_torch.io.tables.source import Source, counted, listing, quote
 from gpmm_torch.io.tables.spelling import TEXT, YEAR, Kind, folded, heading_time, names_time, part_of_year
-from gpmm_torch.io.tables.times import column_kind, first_month
+from gpmm_torch.io.tables.times import column_kind, date_parts, first_month
 from gpmm_torch.time.periods import GRAINS
 from gpmm_torch.time.spans import Span
 
@@ -29,8 +29,13 @@ def reshaped(body: Body, options: ReadOptions, source: Source) -> Body:
     """With a row for each time. Columns that the user has named are taken as they stand."""
     if any(dtype.kind in "mM" for dtype in body.frame.dtypes):
         return body
-    if not any(as_list(getattr(options, role)) for role in ("time", "value", "start", "end", "error")):
+    names = list(body.frame)
+    if not any(as_list(getattr(options, role)) for role in ("time", "start", "end", "error")) and not any(
+        _is_asked(place, names, replace(options, series=None))
+        for place in range(len(names) if options.value else 0)
+    ):
         body = _from_grid(body, options, source) or _from_wide(body, options, source) or body
+    body = _with_years_filled(body)
     return _one_frequency(_with_named_parts(body, options, source), options, source)
 
 
@@ -53,12 +58,44 @@ def _from_wide(body: Body, options: ReadOptions, source: Source) -> Body | None:
         return _by_year_and_part(body, long.assign(year=when, part=parts)[parts.notna()], options, source)
     name = "year" if when.str.fullmatch(YEAR).all() else "date"
     source.notes.append(f"{name}s across the top")
-    columns = {name: when.astype(TEXT), "value": long["value"]}
+    columns = {name: when.astype(TEXT), "value": _without_flags(long["value"], source)}
     if len(frame) > 1:
         label, names = _row_names(frame[others], options, source)
         columns[label] = pd.Series(np.tile(names, len(times)), long.index, TEXT)
     series = list(columns)[2] if len(frame) > 1 else None
-    return replace(body, frame=pd.DataFrame(columns), series=series)
+    long = pd.DataFrame(columns)
+    if wanted := {folded(name) for name in as_list(options.value)}:  # which here names rows
+        known = long[series].map(folded) if series else pd.Series([""])
+        if unknown := wanted - set(known):
+            rows = list(dict.fromkeys(long[series])) if series else []
+            raise source.error(
+                f"no row or column is named {quote(min(unknown))}. Its rows are {listing(rows)}."
+            )
+        long = long[known.isin(wanted).to_numpy()]
+    return replace(body, frame=long, series=series)
+
+
+def _without_flags(cells: pd.Series, source: Source) -> pd.Series:
+    """Eurostat marks a provisional or estimated value with letters after it: 5.2 p."""
+    if cells.dtype.kind in "iuf":
+        return cells
+    flagged = cells.str.fullmatch(r"(?:[-0-9.,]+|:) [bcdefimnprsuz]{1,3}").to_numpy(bool)
+    if not 0 < flagged.mean() < 0.5:
+        return cells
+    message = f"the letters after {counted(flagged.sum(), 'value')} such as {quote(cells[flagged].iloc[0])}"
+    source.warn(f"{message} were taken as flags, and passed over.", cells.index[flagged][0])
+    return cells.mask(flagged, cells.str.replace(r" .*", "", regex=True))
+
+
+def _with_years_filled(body: Body) -> Body:
+    """A spreadsheet's merged cell gives the year once, beside its first month or quarter."""
+    year = date_parts(list(body.frame)).get("year")
+    if year is None or body.frame[year].dtype.kind in "iuf" or body.frame[year].iloc[0] == "":
+        return body
+    years = body.frame[year]
+    if not years[years != ""].is_unique:
+        return body
+    return replace(body, frame=body.frame.assign(**{year: years.mask(years == "").ffill()}))
 
 
 def _row_names(labels: pd.DataFrame, options: ReadOptions, source: Source) -> tuple[str, np.ndarray]:
@@ -88,6 +125,15 @@ def _from_grid(body: Body, options: ReadOptions, source: Source) -> Body | None:
     parts = {name: part for name in frame if (part := part_of_year(name))}
     if set(map(str, range(1, 13))) <= set(frame) and "13" not in frame and _text(frame[years]).is_unique:
         parts = {str(month): f"{month:02}" for month in range(1, 13)}
+    if (
+        list(frame) == [f"column {i}" for i in range(1, 14)]
+        and years == "column 1"
+        and _text(frame[years]).is_unique
+    ):
+        parts = {f"column {month + 1}": f"{month:02}" for month in range(1, 13)}
+        source.warn(
+            "the twelve columns after the year were taken as its months. If they are series, give --time 1."
+        )
     months = {name: part for name, part in parts.items() if part[0] != "q"}
     if len(parts := months if len(months) == 12 else parts) not in (4, 12):
         return None
