@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .kernels.mixture import MixtureKernel as MixtureKernel
     from .kernels.neural import NeuralNetworkKernel as NeuralNetworkKernel
     from .layer import RecoveryLayer as RecoveryLayer
+    from .links import SoftplusLink as SoftplusLink
     from .model import GPMM as GPMM
     from .observations import Observations as Observations
     from .posterior import Posterior as Posterior
@@ -39,6 +40,7 @@ _HOMES = {
     "SymmetricSoftmaxWeights": "weights",
     "MixtureKernel": "kernels.mixture",
     "NeuralNetworkKernel": "kernels.neural",
+    "SoftplusLink": "links",
     "GPMM": "model",
     "Posterior": "posterior",
     "Prediction": "prediction",

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .fixed_point import accelerated, with_gradient
 from .observations import Rows
 from .process import Conditional, Process, sites_of
 from .repeatable import summed
+from .snapshot import tensors_in
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
 #: As shares of the mean height: the least that a first guess has, and what counts as next to nothing.
 _FIRST_GUESS, _NEGLIGIBLE = 0.02, 1e-3
+#: As shares of a height: where damped steps hand over to faster ones, their aim, and what will do.
+_NEAR, _EXACT, _ENOUGH = 1e-3, 1e-10, 1e-4
+_DAMPED_STEPS = 200
+#: As a share of the mean square of y. An exact zero has no mode, as g would have to fall for ever.
+_LEAST_NOISE = 1e-12
 
 
 class Settled(NamedTuple):
@@ -86,3 +94,22 @@ def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, toleran
         if done.all():
             break
     return Settled(around, done[..., 0])
+
+
+def at_mode(process: Process, rows: Rows, solver: str) -> tuple[Process, Rows, Bool[Tensor, "..."]]:
+    """`process` linearised about the mode of g, with the gradients of that mode, and where it was found."""
+    assert process.link is not None
+    power = rows.y.detach().square().mean(-1, keepdim=True)
+    rows = replace(rows, noise=rows.noise.maximum(_LEAST_NOISE * torch.where(power > 0, power, 1.0)))
+
+    def step(around: Tensor) -> Tensor:
+        return next_heights(replace(process, around=around), rows, solver)
+
+    with torch.no_grad():
+        around = settle(step, first_heights(rows, process.link.floor), _DAMPED_STEPS, _NEAR).around
+        heights = around.exp()
+        weight = heights / (heights + 10 * _NEGLIGIBLE * heights.mean(-1, keepdim=True))
+        around, miss = accelerated(step, around, weight, _EXACT)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in((process, rows))):
+        around = with_gradient(step, around)
+    return replace(process, around=around), rows, miss < _ENOUGH

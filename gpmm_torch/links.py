@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import softplus
+
+from .errors import InputError
+from .inputs import as_tensor
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -44,6 +47,78 @@ class Link:
     def slope(self, log_height: Tensor) -> Tensor:
         """df/dg where the signal has this height."""
         return -self.knee * self.stretch * torch.expm1(-log_height.exp() / self.knee)
+
+
+class _Exponential(Link):
+    """f = exp(g): the limit of a large knee, without its rounding."""
+
+    def log_height(self, g: Tensor) -> Tensor:
+        return g
+
+    def inverse(self, log_height: Tensor) -> Tensor:
+        return log_height
+
+    def slope(self, log_height: Tensor) -> Tensor:
+        return log_height.exp()
+
+
+class SoftplusLink(nn.Module):
+    """f = floor + knee * softplus(g / knee): g itself well above the knee, and exponential below it.
+
+    The knee is in the units of f, and is learnt. An array gives one to each signal of a batch.
+
+    >>> GPMM(windows, y, link=SoftplusLink(knee=5.0))
+    """
+
+    floor: Tensor
+
+    def __init__(self, knee: Any = 1.0, floor: Any = 0.0) -> None:
+        super().__init__()
+        self.log_knee = nn.Parameter(_checked_knee(knee).log())
+        self.register_buffer("floor", as_tensor(floor, "floor").detach().double())
+        if not self.floor.isfinite().all():
+            raise InputError("floor is not finite. Give the least value that the signal can have.")
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.log_knee.shape
+
+    @property
+    def knee(self) -> Float[Tensor, "*batch"]:
+        """Can be set."""
+        return self.log_knee.exp()
+
+    @knee.setter
+    def knee(self, value: Any) -> None:
+        self.log_knee.data.copy_(_checked_knee(value).log())
+
+    def forward(self) -> Link:
+        knee = self.knee.double().unsqueeze(-1)
+        return Link(knee, 1 / knee, 0.0, self.floor.unsqueeze(-1))
+
+
+class ExpLink(nn.Module):
+    """f = exp(g), for a signal that changes by factors. The kernel and the mean are then those of log f."""
+
+    def forward(self) -> Link:
+        one = torch.ones((), dtype=torch.float64, device="cpu")
+        return _Exponential(one, one)
+
+
+def link_module(link: Any, level: Float[Tensor, "*batch"]) -> SoftplusLink | ExpLink | None:
+    """The module for any `link` argument. A knee that is learnt by name starts at the signal's `level`."""
+    if link is None or isinstance(link, SoftplusLink | ExpLink):
+        return link
+    if not isinstance(link, str) or link not in ("softplus", "exp"):
+        raise InputError(f"link={link!r} is unknown. Use None, 'softplus', 'exp' or a SoftplusLink.")
+    return ExpLink() if link == "exp" else SoftplusLink(torch.where(level > 0, level, 1.0))
+
+
+def _checked_knee(knee: Any) -> Tensor:
+    values = as_tensor(knee, "knee").detach().double()
+    if not (values.isfinite() & (values > 0)).all():
+        raise InputError(f"knee is {knee!r}, but must be positive and finite.")
+    return values
 
 
 def _inverse_softplus(log_value: Tensor) -> Tensor:

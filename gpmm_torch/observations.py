@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .devices import require_memory
 from .errors import InputError, ShapeError
 from .inputs import as_tensor
 from .noise import variance_of
@@ -67,6 +68,11 @@ def stacked(blocks: Sequence[Windows]) -> Windows:
     """The rows of all the blocks in turn, on the first one's clock. Short windows are padded at their end."""
     blocks = [blocks[0].beside(block) for block in blocks]
     size = max(block.size for block in blocks)
+    count = sum(block.count for block in blocks)
+    what = f"Padding {count:,} windows to the {size:,} measurements of the longest"
+    require_memory(
+        64 * count * size, blocks[0].device, what, "Give the longest in parts, or use a larger step."
+    )
     points, measures = [], []
     for block in blocks:
         ranks = torch.arange(size, device=block.device)

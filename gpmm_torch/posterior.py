@@ -6,11 +6,14 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from . import gamma
 from .errors import InputError, JitterWarning, NumericalError, ShapeError
 from .kernels.assembly import Mixture, variances
 from .noise import checked_variance
@@ -18,7 +21,9 @@ from .observations import Rows
 from .prediction import Prediction
 from .process import Conditional, Process
 from .snapshot import map_tensors
-from .solvers.cholesky import draw
+from .solvers.base import Moments
+from .solvers.cholesky import draw, inverse
+from .solvers.regression import Regressed
 from .weights import fixed_weights
 from .windows import as_windows
 
@@ -47,6 +52,19 @@ class Posterior(nn.Module):
         """What was added to the diagonal of K_y, as a share of it. Zero when none was needed."""
         return self._conditional.conditioned.jitter
 
+    @property
+    def coefficients(self) -> Moments:
+        """The `mean` and `variance` of each indicator's coefficient, (*batch, J), in the caller's units."""
+        fitted, regressors = self._conditional.conditioned, self._process.regressors
+        if not isinstance(fitted, Regressed) or regressors is None:
+            raise InputError("This model has no indicators. Give it indicators=.")
+        spread = regressors.spread
+        mean, variance = fitted.coefficients[..., 0], inverse(fitted.lower).diagonal(0, -2, -1)
+        count = spread.shape[-1]
+        return Moments(
+            *torch.broadcast_tensors(mean[..., :count] / spread, variance[..., :count] / spread**2)
+        )
+
     def forward(self, x: Any) -> Prediction:
         """f at the points x: (P,), or (P, D), with leading batch dimensions if the signals differ in them."""
         return self.at(self._rows.windows.query(x))
@@ -55,7 +73,9 @@ class Posterior(nn.Module):
         """`forward` for float64 points that are known to be good: it checks and reads back nothing."""
         self._require_batch(points.shape[:-2])
         mean, variance = self._conditional.moments(points)
-        return Prediction(mean, variance, _AtPoints(self._conditional, points, mean))
+        link, joint = self._process.link, _AtPoints(self._conditional, points, mean)
+        quantile = None if link is None else partial(_above_floor, link.floor, mean, variance)
+        return Prediction(mean, variance, joint, quantile=quantile)
 
     def observe(self, windows: Any, weights: Any = None, noise: Any = None) -> Prediction:
         """New observations through `windows`, with both kinds of noise.
@@ -142,6 +162,12 @@ class _Observed:
     def deviations(self, count: int, generator: torch.Generator | None) -> Tensor:
         prior = variances(self.conditional.system.measured, self.query) + self.noise
         return draw(self.covariance(), prior, (count, *self.shape), generator)
+
+
+def _above_floor(floor: Tensor | float, mean: Tensor, variance: Tensor, probability: float) -> Tensor:
+    return floor + gamma.quantile(
+        mean - floor, variance, torch.full_like(mean, NormalDist().inv_cdf(probability))
+    )
 
 
 def report_jitter(jitter: Tensor) -> None:

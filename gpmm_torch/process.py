@@ -13,11 +13,13 @@ from .kernels.assembly import Mixture
 from .kernels.latent import Latent
 from .kernels.profile import Profile
 from .links import Link
+from .means import Regressors
 from .observations import Rows
 from .repeatable import picked
 from .snapshot import Snapshot
-from .solvers.base import Likelihood, Moments, System
+from .solvers.base import Likelihood, Moments, Solver, System
 from .solvers.choose import choose_solver
+from .solvers.regression import RegressionSolver
 from .structure import Sites
 from .windows import Windows
 
@@ -37,6 +39,7 @@ class Process:
     mean: Snapshot | Profile | Float[Tensor, "... 1"] | None = None
     link: Link | None = None
     around: Float[Tensor, "... L"] | None = None
+    regressors: Regressors | None = None  # added to g, with a flat prior on their coefficients
 
     def mean_at(self, points: Float[Tensor, "... P D"]) -> Tensor | float:
         if isinstance(self.mean, Snapshot):
@@ -72,7 +75,11 @@ class Process:
     def log_likelihood(self, rows: Rows, solver: str = "auto") -> Likelihood:
         """With a link, this is Laplace's approximation once `around` has settled."""
         system, residual = self.system(rows)
-        return choose_solver(system, solver).log_likelihood(system, residual)
+        return self.solver_for(system, solver).log_likelihood(system, residual)
+
+    def solver_for(self, system: System, name: str, queries: int = 0) -> Solver:
+        solver = choose_solver(system, name, queries)
+        return solver if self.regressors is None else RegressionSolver(solver, self.regressors)
 
 
 def sites_of(windows: Windows) -> Sites:
@@ -102,7 +109,7 @@ class Conditional:
     def __init__(self, process: Process, rows: Rows, solver: str = "auto", queries: int = 0) -> None:
         self.process, self.rows = process, rows
         self.system, self.residual = process.system(rows)
-        self.solver = choose_solver(self.system, solver, queries)
+        self.solver = process.solver_for(self.system, solver, queries)
         self.conditioned = self.solver.condition(self.system, self.residual)
 
     def latent_means(self, x: Float[Tensor, "... P D"]) -> Float[Tensor, "... P"]:

@@ -64,3 +64,14 @@ def map_tensors(record: T, function: Callable[[Tensor], Tensor], locations: bool
         return value
 
     return mapped(record)
+
+
+def tensors_in(record: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+
+    def collect(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(record, collect, locations=True)
+    return found

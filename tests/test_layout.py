@@ -16,7 +16,7 @@ LAYERS = [
     "inputs structure windows weights noise snapshot observations containers",
     "kernels",
     "solvers",
-    "links gamma process linearisation prediction posterior model layer",
+    "links gamma means sensors process fixed_point linearisation prediction posterior model layer",
     "training",
     "recovery images",
     "storage analysis",

@@ -147,6 +147,17 @@ class Conditioned(ABC):
             mean, variance = (torch.cat(values, -1) for values in zip(*parts, strict=True))
         return Moments(mean, variance.expand_as(mean))
 
+    def moments_beside(
+        self, columns: Float[Tensor, "*batch N R"], query: Mixture, measured: bool
+    ) -> tuple[Moments, Float[Tensor, "*batch R P"]]:
+        """`mixture_moments`, and in the same pass the means that each column would give as the residual."""
+        own = self.residual.unsqueeze(-1)
+        batch = broadcast(self.system.batch_shape, own.shape[:-2], columns.shape[:-2])
+        every = torch.cat([each.expand(*batch, -1, -1) for each in (own, columns)], -1)
+        every = every[(None,) * (len(query.batch_shape) - len(batch))].movedim(-1, 0)
+        means, variances = self.given(every).mixture_moments(query, measured)
+        return Moments(means[0], variances[0]), means[1:].movedim(0, -2)
+
     def covariance(self, x: Float[Tensor, "*batch P D"]) -> Float[Tensor, "*batch P P"]:
         return self.mixture_covariance(Mixture.at(x, self.residual.dtype))
 

@@ -166,13 +166,9 @@ class BorderedConditioned(Conditioned):
         self, query: Mixture, measured: bool
     ) -> tuple[Tensor, Tensor, Float[Tensor, "*batch k P"]]:
         """The query's mean and variance given the short rows, and its whitened covariance with the long."""
-        first = self.inner.residual.unsqueeze(-1)
-        batch = broadcast(self._border.shape[:-2], first.shape[:-2])
-        columns = torch.cat([each.expand(*batch, -1, -1) for each in (first, self._border)], -1)
-        columns = columns[(None,) * (len(query.batch_shape) - len(batch))].movedim(-1, 0)
-        means, variances = self.inner.given(columns).mixture_moments(query, measured)
+        moments, explained = self.inner.moments_beside(self._border, query, measured)
         prior = self._with_long(self.short.measured if measured else self.short.latent, query)
-        return means[0], variances[0], whiten(self.lower, prior.mT - means[1:].movedim(0, -2))
+        return *moments, whiten(self.lower, prior.mT - explained)
 
     def _with_long(self, latent: Latent, query: Mixture, observed: Tensor | None = None) -> Tensor:
         cross = with_long(latent, query, self.long.mixture)

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from ..kernels.neural import NeuralNetworkKernel
 from ..model import GPMM
 from ..noise import signal_scale
-from ..weights import SoftmaxWeights, mixing_weights
+from ..snapshot import map_tensors
+from ..weights import SoftmaxWeights
 from .coordinates import Slot, inverse_softplus
 
 #: Lengthscales to try, on a log scale from one gap between observations (0) to all of them, or _GAPS (1).
@@ -77,11 +78,14 @@ class _Scales:
 
     def __init__(self, model: GPMM) -> None:
         self.batch, self.count = model.batch_shape, model.windows.count
-        gain = mixing_weights(model.weights).detach().double().sum(-1).abs().mean(-1)
-        y = model.y.detach().double() / torch.where(gain > 1e-8, gain, 1.0).unsqueeze(-1)
+        y = model.levels()
+        if model.link is not None:  # the kernel and the mean are those of g
+            link = map_tensors(model.link(), Tensor.detach)
+            heights = y - link.floor
+            y = link.inverse(heights.maximum(0.02 * heights.abs().nanmean(-1, keepdim=True) + 1e-12).log())
         # A signal with no observations still needs a finite start.
         self.level, self.variance = y.nanmean(-1).nan_to_num(), signal_scale(y)
-        self.power = self.variance + self.level.square() * (model.mean is None)
+        self.power = self.variance + self.level.square() * (model.mean is None and model.indicators is None)
         centres = model.windows.middles.detach()
         extent = centres.amax(-2) - centres.amin(-2)
         self.extent, self.middle = torch.where(extent > 0, extent, 1.0), centres.mean(-2)
