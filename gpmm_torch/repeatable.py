@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 def summed(values: Tensor, groups: Int[Tensor, " K"], count: int, dim: int = 0) -> Tensor:
     """The totals of `count` groups of the entries along `dim`, as by `index_add`."""
     totals = values.new_zeros(*values.shape[:dim], count, *values.shape[dim:][1:])
+    if values.device.type == "cpu" and dim in (-1, values.dim() - 1):  # where index_add is slow
+        return totals.scatter_add_(-1, groups.expand_as(values), values)
     if values.device.type == "cpu":
         return totals.index_add_(dim, groups, values)
     # This sorts by group, and then adds in that order.

@@ -5,6 +5,7 @@
 | lattice | a stencil, and anchors on a lattice       | one column of lags |
 | stencil | shared offsets and weights, stationarity  | N²/2 times lags    |
 | nodes   | locations on a lattice of G nodes         | G, or G² if warped |
+| entries | the same, with G far above N              | G                  |
 | sites   | few distinct locations, L                 | L²                 |
 | bumps   | an RBF kernel, a few lengthscales of data | NM times its rank  |
 | tiles   | nothing                                   | N²M²/2             |
@@ -23,6 +24,7 @@ from torch import Tensor
 from ..devices import chunks
 from ..repeatable import picked, summed
 from ..windows import Windows, unexamined
+from .entries import Entries
 from .latent import Latent
 from .lattice import SiteLattice, toeplitz
 from .rbf import bump_count, bumps, mixed_rbf
@@ -38,6 +40,7 @@ ENTRY_COST = 6e-9
 FLOP_COST = 2e-11
 #: With fewer observations, no route can gain what it costs a GPU to be asked for a lengthscale.
 WORTH_A_WAIT = 1024
+_MOST_ENTRIES = 2**24  # in an array that a route makes whole
 
 
 @dataclass(frozen=True)
@@ -188,6 +191,13 @@ def _routes(latent: Latent, mixture: Mixture) -> list[tuple[float, Callable[[Lat
             )
             cost = ENTRY_COST * passes * len(nodes.nodes) ** 2 + _mixing_cost(_blocks(windows, nodes))
             routes.append((cost, _by_nodes))
+    if (nodes := SiteLattice.of(windows, latent)) is not None and Entries.suit(latent):
+        entries, parts = Entries.of(windows, nodes), latent.parts() or ()
+        listed, span, size = len(entries.node), entries.span, len(nodes.nodes)
+        steady, warped = listed + size * (0.2 + 6 * span * FLOP_COST / ENTRY_COST), 3 * listed + span**2
+        if count * max(listed, size, span**2) <= _MOST_ENTRIES:
+            values = listed / 2 + sum(steady if part.warp is None else warped for part in parts)
+            routes.append((ENTRY_COST * count * values, _by_entries))
     if (rank := _rank(latent, mixture)) is not None:
         routes.append((count * rank * (3 * ENTRY_COST * windows.size + 6 * FLOP_COST * count), _by_bumps))
     return routes
@@ -209,7 +219,7 @@ def _rank(latent: Latent, mixture: Mixture) -> float | None:
         bump_count(latent.terms[0], windows.points[..., 0]),
         broadcast(latent.batch_shape, mixture.batch_shape),
     )
-    return rank if batch.numel() * windows.count * windows.size * rank <= 2**24 else None
+    return rank if batch.numel() * windows.count * windows.size * rank <= _MOST_ENTRIES else None
 
 
 def _by_bumps(latent: Latent, mixture: Mixture) -> Tensor:
@@ -257,6 +267,13 @@ def _by_nodes(latent: Latent, mixture: Mixture) -> Tensor:
     assert sites is not None and nodes is not None
     matrix = _spread(mixture.weights, nodes.sites[sites.index], len(nodes.nodes))
     return sandwich(matrix, nodes.covariance(latent), _blocks(mixture.windows, nodes))
+
+
+def _by_entries(latent: Latent, mixture: Mixture) -> Tensor:
+    windows, nodes = mixture.windows, SiteLattice.of(mixture.windows, latent)
+    assert nodes is not None
+    weights = mixture.weights.expand(*mixture.weights.shape[:-2], windows.count, windows.size)
+    return Entries.of(windows, nodes).covariance(latent, nodes, weights)
 
 
 def _by_tiles(latent: Latent, mixture: Mixture) -> Tensor:

@@ -53,10 +53,10 @@ class SiteLattice(NamedTuple):
         for part in latent.parts() or ():
             scale = None if part.scale is None else part.scale(self.nodes).to(latent.dtype)
             if part.white:
-                whites.append(self._column(part)[..., :1] * (1 if scale is None else scale.square()))
+                whites.append(self.column(part)[..., :1] * (1 if scale is None else scale.square()))
                 continue
             if part.warp is None:
-                matrix = toeplitz(self._column(part))
+                matrix = toeplitz(self.column(part))
             elif is_exponential(part.latent):
                 places, sizes = (
                     part.warp(self.nodes).unsqueeze(-2),
@@ -85,13 +85,13 @@ class SiteLattice(NamedTuple):
                 places = part.warp(self.nodes)
                 product = State(part.latent.terms, values.device).times(places, scaled, places)
             elif part.white:
-                product = self._column(part)[..., :1] * scaled
+                product = self.column(part)[..., :1] * scaled
             else:
-                product = _toeplitz_times(self._column(part), scaled)
+                product = _toeplitz_times(self.column(part), scaled)
             products.append(product if scale is None else product * scale)
         return sum(products[1:], products[0]).index_select(-1, self.sites)
 
-    def _column(self, part: Part) -> Float[Tensor, "*batch G"]:
+    def column(self, part: Part) -> Float[Tensor, "*batch G"]:
         steps = torch.arange(len(self.nodes), dtype=torch.float64, device=self.nodes.device)
         return part.latent.at(self.step * steps.unsqueeze(-1))
 

@@ -25,6 +25,9 @@ WINDOWS = {
     "intervals": lambda: gt.Windows.intervals(
         np.arange(0, 80, 4), np.arange(4, 84, 4) - np.arange(20) % 2, 1
     ),
+    "two sensors": lambda: gt.Windows.ragged(
+        [*np.arange(72.0).reshape(6, 12), *np.arange(55.0, 72)[:, None]]
+    ),
     "no lattice": lambda: gt.Windows.ragged(
         np.sort(np.random.default_rng(0).uniform(0, 70, 70))[np.arange(68)[:, None] + np.arange(3)]
     ),
@@ -68,20 +71,18 @@ def gram(terms, x):
     return total
 
 
-def problem(name, device):
+def problem(name, device, kept=range(9)):
     """A system, its inputs, and the dense K and W at its sites."""
     windows = WINDOWS[name]()
     raw = (0.5 + torch.rand(2, 1, 30, dtype=F64)).requires_grad_()
     weights = torch.rand(2, 1, len(windows), windows.size, dtype=F64, requires_grad=True)
+    used = weights if windows.measure is None else weights * (windows.measure != 0)
     x, index = windows.locations.unique(return_inverse=True)
-    mixing = (weights.unsqueeze(-1) * (index.unsqueeze(-1) == torch.arange(len(x)))).sum(-2)
-    latent, noise = Latent().plus(*terms_from(raw.to(device))), torch.full((1,), 0.1, dtype=F64).to(device)
-    return (
-        System(windows.to(device), weights.to(device), latent, noise),
-        (raw, weights),
-        gram(terms_from(raw), x),
-        mixing,
-    )
+    mixing = (used.unsqueeze(-1) * (index.unsqueeze(-1) == torch.arange(len(x)))).sum(-2)
+    here, there = ([terms[i] for i in kept] for terms in (terms_from(raw), terms_from(raw.to(device))))
+    noise = torch.full((1,), 0.1, dtype=F64).to(device)
+    system = System(windows.to(device), used.to(device), Latent().plus(*there), noise)
+    return system, (raw, weights), gram(here, x), mixing
 
 
 @pytest.mark.parametrize(
@@ -96,6 +97,14 @@ def problem(name, device):
 def test_the_covariance_through_sites_is_the_plain_product(windows, route, device):
     system, inputs, prior, mixing = problem(windows, device)
     found, expected = getattr(assembly, route)(system.latent, system.mixture), mixing @ prior @ mixing.mT
+    assert_close(found, expected)
+    assert_close(gradient(found, inputs), gradient(expected, inputs))
+
+
+@pytest.mark.parametrize("windows", ["sliding", "gaps, unsorted", "intervals", "two sensors"])
+def test_the_covariance_by_entries_is_the_plain_product(windows, device):
+    system, inputs, prior, mixing = problem(windows, device, kept=[0, 1, 2, 3, 4, 5, 7])
+    found, expected = assembly._by_entries(system.latent, system.mixture), mixing @ prior @ mixing.mT
     assert_close(found, expected)
     assert_close(gradient(found, inputs), gradient(expected, inputs))
 
