@@ -8,7 +8,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run as a file
 
 from scripts.arguments import brief_errors
 
-SUITES = ("dense", "long", "batch", "images", "recover")
+SUITES = ("dense", "long", "batch", "images", "recover", "release")
 
 
 def main() -> None:
@@ -17,6 +17,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="cpu, cuda or auto (default: %(default)s)")
     parser.add_argument("--out", type=Path, default="results/benchmarks", help="default: %(default)s")
     parser.add_argument("--quick", action="store_true", help="small cases, only to show that a suite runs")
+    parser.add_argument(
+        "--release", type=Path, metavar="FOLDER", help="a checkout for the release suite to beat"
+    )
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.suites if name not in SUITES]:
         parser.error(f"there is no suite {unknown[0]!r}. Choose from {', '.join(SUITES)}.")
@@ -24,7 +27,7 @@ def main() -> None:
         from scripts.benchmarks.harness import run_suites
 
         for report in run_suites(
-            arguments.suites or SUITES, arguments.device, arguments.out, arguments.quick
+            arguments.suites or SUITES, arguments.device, arguments.out, arguments.quick, arguments.release
         ):
             print(report, flush=True)
 

@@ -57,7 +57,7 @@ def draw(count: int, lengthscale: float, seed: int, shape: str = "rbf") -> np.nd
     )
 
 
-def _heart_rates(data: Path, length: int, count: int) -> Iterator[np.ndarray]:
+def heart_rates(data: Path, length: int, count: int) -> Iterator[np.ndarray]:
     for name in HEART_RATES:
         series = np.loadtxt(data / name)
         for start in np.linspace(0, len(series) - length, count).astype(int):
@@ -65,11 +65,11 @@ def _heart_rates(data: Path, length: int, count: int) -> Iterator[np.ndarray]:
 
 
 def heart_rate(data: Path) -> list[Problem]:
-    return [blurred(signal, FLAT, 0.02, seed) for seed, signal in enumerate(_heart_rates(data, 246, 5))]
+    return [blurred(signal, FLAT, 0.02, seed) for seed, signal in enumerate(heart_rates(data, 246, 5))]
 
 
 def sparse_heart_rate(data: Path) -> list[Problem]:
-    signals = list(_heart_rates(data, 730, 3))
+    signals = list(heart_rates(data, 730, 3))
     return [blurred(s, w, 0.05, seed, 3, 2) for w in (FLAT, TRIANGLE) for seed, s in enumerate(signals)]
 
 
@@ -88,7 +88,7 @@ def nino(data: Path) -> list[Problem]:
 
 def many_taps(data: Path) -> list[Problem]:
     problems = []
-    for seed, signal in enumerate(_heart_rates(data, 320, 10)):
+    for seed, signal in enumerate(heart_rates(data, 320, 10)):
         size, generator = (9, 13, 17, 21, 11, 15, 19)[seed % 7], np.random.default_rng(seed)
         place, jitter = np.linspace(-1, 1, size), generator.uniform(-0.15, 0.15, size)
         shapes = (
@@ -155,7 +155,7 @@ def lagging(data: Path) -> list[Problem]:
 
 
 def unblurred(data: Path) -> list[Problem]:
-    signals = [*_heart_rates(data, 246, 3), *(draw(246, 5, seed, "matern32") for seed in range(4))]
+    signals = [*heart_rates(data, 246, 3), *(draw(246, 5, seed, "matern32") for seed in range(4))]
     return [
         blurred(signal, np.eye(7)[3], (0.02, 0.05)[seed % 2], 200 + seed)
         for seed, signal in enumerate(signals)

@@ -33,6 +33,7 @@ class Options:
     out: Path  # an existing folder, for a suite's figures
     quick: bool = False  # small cases that only show the suite works; their figures meet no target
     data: Path | None = None  # the third-party files, from GPMM_DATA
+    release: Path | None = None  # a checkout to compare with
 
 
 class Row(NamedTuple):
@@ -172,11 +173,13 @@ def hardware(device: torch.device) -> str:
     return f"{name}, {torch.get_num_threads()} thread(s), {versions}"
 
 
-def run_suites(names: Iterable[str], device: str, out: Path, quick: bool) -> Iterator[str]:
+def run_suites(
+    names: Iterable[str], device: str, out: Path, quick: bool, release: Path | None = None
+) -> Iterator[str]:
     """Each suite's report as it finishes, which is also saved as `out`/NAME.md."""
     data = os.environ.get("GPMM_DATA")
     options = Options(
-        resolve_device(device), out, quick, Path(data) if data and Path(data).is_dir() else None
+        resolve_device(device), out, quick, Path(data) if data and Path(data).is_dir() else None, release
     )
     out.mkdir(parents=True, exist_ok=True)
     for name in names:

@@ -1,4 +1,5 @@
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import torch
 from gpytorch import kernels as gk
 
 import gpmm_torch as gt
-from scripts.benchmarks import harness
+from scripts.benchmarks import harness, release
 from tests import reference
 from tests.reference import assert_close, scaled
 
@@ -45,3 +46,15 @@ def test_the_table_marks_a_missed_target():
         r"| a\|b | 2×       | 3×     | NO  |",
         "| c    | 1 s      |        |     |",
     ]
+
+
+def test_a_workload_runs_in_the_checkout_that_is_named(tmp_path):
+    np.savez(inputs := tmp_path / "inputs.npz", even=50)
+    assert release.measured(Path(gt.__file__).parents[1], "even", "cpu", inputs)["seconds"] > 0
+    with pytest.raises(gt.errors.InputError, match="git worktree"):
+        release.measured(tmp_path, "even", "cpu", inputs)
+
+
+def test_a_speed_up_is_the_releases_time_over_ours():
+    row = release.compared("a fit", 4.0, {"seconds": 2.0, "error": 0.9}, {"seconds": 6.0, "error": 1.0})
+    assert row == ("a fit", "3.0× (2 s, 6 s), with 0.90 of its error", "4×", False)
