@@ -10,20 +10,23 @@ import torch
 from .batch.flow import Execution, recover_batch
 from .batch.inputs import is_batch, read_batch
 from .containers import Kind, aligned, as_pandas
-from .devices import resolve_device
+from .devices import ignoring_default_device, resolve_device
 from .errors import InputError, ShapeError
 from .files import PathLike
+from .model import warn_of_coarse_quadrature
 from .noise import variance_of
-from .observations import checked_observations
-from .recovery.arguments import Settings, checked_noise, checked_settings
+from .observations import Observations, checked_observations
+from .recovery.arguments import Block, Settings, checked_noise, checked_settings
+from .recovery.blocks import combined
 from .recovery.fit import fit_ensemble
 from .results import BatchRecovery, Recovery
 from .windows import Windows, as_windows
 
 
+@ignoring_default_device()
 def recover(
     windows: Any,
-    y: Any,
+    y: Any = None,
     weights: Any = None,
     kernel: Any = "auto",
     uncertainty: str = "full",
@@ -32,6 +35,9 @@ def recover(
     *,
     noise_stddev: Any = None,
     season: Any = None,
+    positive: bool | str = "auto",
+    counts: bool | str = "auto",
+    indicators: Any = None,
     solver: str = "auto",
     share: str | None = None,
     progress: bool | None = None,
@@ -47,10 +53,12 @@ def recover(
 
     Args:
         windows: `Windows`, or the (N, M) locations. For signals that differ in them, a list or dict.
+            For several sensors on the same signal, a list of `Observations`, and then no `y`.
         y: The observations, as numpy, torch, pandas, xarray or polars. NaN marks a missing one. An
             index of times pairs them with the windows. Several signals are the rows of a (B, N) array,
             the columns of a DataFrame, or the entries of a list or dict.
         weights: "symmetric" or "free" to learn them; "mean", "sum" or an array if they are known.
+            "exponential" or "gaussian" learns the width of that form, and ("exponential", width) states it.
         kernel: "auto" weighs many priors. Or "rbf", "matern12", "matern32", "matern52", "nn", or a
             GPyTorch kernel.
         uncertainty: "full" counts the uncertainty of the weights, parameters and kernel. "fixed"
@@ -58,8 +66,13 @@ def recover(
         device: Where to compute. "auto" is CUDA where there is one.
         seed: Fixes the parameter draws.
         noise_stddev: "learn", or the known standard deviation of the observations: one number, or one
-            for each. 0 means exact but for rounding, which is the default for sums over separate periods.
-        season: The length of a cycle that the signal is known to have, such as 12, "7d" or "year".
+            for each. 0 means exact but for rounding, which is the default for totals over separate periods.
+        season: The length of a cycle that the signal is known to have, such as 12, "7d" or "year", or a
+            list of them. False says that it has none.
+        positive: Whether the signal is never below zero. "auto" weighs that where y allows.
+        counts: Whether it counts events, and so is positive and has Poisson scatter. "auto" weighs that too.
+        indicators: Related series at the fine resolution: a Series or DataFrame by time or position, or
+            (x, values). For several signals, also a dict with those of each.
         solver: "auto" takes the fastest exact solver; a name forces one.
         share: "weights" learns one sensor from all the signals. "all" learns one kernel too.
         progress: Whether a batch shows a progress bar. By default it does on a terminal.
@@ -68,10 +81,17 @@ def recover(
         client: A Dask client, whose workers then fit the chunks.
         noise, period: Older names: `noise_stddev` as a variance, and `season`.
     """
-    given, y = y, aligned(as_pandas(y), windows)
     noise, period = _under_one_name(noise, noise_stddev, period, season)
-    noise = aligned(noise, windows)
-    settings = Settings(weights, kernel, uncertainty, noise, period, solver, seed)
+    given, blocks = y, tuple[Block, ...]()
+    if sensors := _as_sensors(windows, y, weights, noise, share):
+        given, (first, *others) = sensors[0].y, sensors
+        if others or (first.gain, first.offset) != (1, 0):
+            windows, y, weights, noise, blocks = combined(sensors)
+        else:
+            windows, y, weights, noise = first.windows, first.y, first.weights, as_pandas(first.variance)
+    y, noise = aligned(as_pandas(y), windows), aligned(noise, windows)
+    known = {"positive": positive, "counts": counts, "indicators": indicators, "blocks": blocks}
+    settings = Settings(weights, kernel, uncertainty, noise, period, solver, seed, **known)
     execution = Execution(device, progress, chunk_size, checkpoint, client)
     if share not in (None, "weights", "all"):
         raise InputError(f"share={share!r} is unknown. Use None, 'weights' or 'all'.")
@@ -79,7 +99,31 @@ def recover(
         return recover_batch(read_batch(windows, y, settings, given), share, execution)
     if checkpoint is not None or client is not None:
         raise InputError("checkpoint= and client= are for several signals. Give y as (B, N), even if B is 1.")
-    return _recover_one(windows, y, settings, resolve_device(device), Kind.of(given))
+    return _recover_one(
+        windows,
+        y,
+        settings,
+        resolve_device(device, (len(y) if hasattr(y, "__len__") else 1,)),
+        Kind.of(given),
+    )
+
+
+def _as_sensors(windows: Any, y: Any, weights: Any, noise: Any, share: str | None) -> list[Observations]:
+    """The `Observations` that stand in place of the windows, or none."""
+    sensors = list(windows) if isinstance(windows, list | tuple) else [windows]
+    if not any(isinstance(each, Observations) for each in sensors):
+        if y is None:
+            raise InputError(
+                "There is no y. Give the observations, or a list of Observations as the first argument."
+            )
+        return []
+    if not all(isinstance(each, Observations) for each in sensors):
+        raise InputError("Some of the sensors are not Observations. Give each as Observations(windows, y).")
+    if y is not None or weights is not None or not (isinstance(noise, str) and noise == "auto"):
+        raise InputError("With Observations, each has its own y, weights and noise. Give them there.")
+    if share is not None and len(sensors) > 1:
+        raise InputError("share= is for signals with one sensor. Leave it out.")
+    return sensors
 
 
 def _under_one_name(noise: Any, noise_stddev: Any, period: Any, season: Any) -> tuple[Any, Any]:
@@ -104,4 +148,11 @@ def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device,
     values = checked_observations(y, windows).detach().to(device, torch.float64).view(1, -1)
     settings = checked_settings(windows, settings)
     settings = replace(settings, noise=checked_noise(settings.noise, values))
-    return Recovery(windows, fit_ensemble(windows, values.unsqueeze(0), settings), kind)
+    ensemble = fit_ensemble(windows, values.unsqueeze(0), settings)
+    if windows.continuous:
+        latent = ensemble.likeliest().process.latent
+        smooth = replace(
+            latent, terms=tuple(term for term in latent.terms if term.name in ("main", "season"))
+        )
+        warn_of_coarse_quadrature(windows.rescaled(0.0, ensemble.scaling.unit), smooth, ensemble.scaling.unit)
+    return Recovery(windows, ensemble, kind)

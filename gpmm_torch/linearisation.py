@@ -69,16 +69,9 @@ def next_heights(process: Process, rows: Rows, solver: str = "auto") -> Float[Te
     """One step. Going up, it follows the tangent: the link itself could overshoot by orders of magnitude."""
     link, around = process.link, process.around
     assert link is not None and around is not None
-    g, height = _site_means(Conditional(process, rows, solver)), around.exp()
+    g, height = Conditional(process, rows, solver).latent_site_means(), around.exp()
     tangent = height + link.slope(around) * (g - link.inverse(around)).clamp_min(0)
     return torch.minimum(link.log_height(g), (tangent + _NEGLIGIBLE * height.mean(-1, keepdim=True)).log())
-
-
-def _site_means(conditional: Conditional) -> Float[Tensor, "... L"]:
-    windows = conditional.rows.windows
-    if windows.sites is None:
-        return conditional.latent_means(sites_of(windows).points)
-    return conditional.conditioned.site_means() + conditional.process.mean_at(windows.sites.points)
 
 
 def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, tolerance: float) -> Settled:

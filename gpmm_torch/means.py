@@ -53,7 +53,7 @@ class Indicators(nn.Module):
 
     def __init__(self, given: Any, windows: Windows) -> None:
         super().__init__()
-        x, values = _listed(as_pandas(given))
+        x, values = listed_series(as_pandas(given))
         if windows.dims > 1:
             raise InputError("indicators= is for one dimension. For a field, give a mean module.")
         x = windows.clock.numbers(x, "The indicators' x").detach().double()
@@ -129,7 +129,7 @@ def require_covered(knots: Float[Tensor, " K"], points: Tensor) -> None:
         )
 
 
-def _listed(given: Any) -> tuple[Any, Tensor]:
+def listed_series(given: Any) -> tuple[Any, Tensor]:
     if isinstance(given, tuple) and len(given) == 2:
         return given[0], as_tensor(given[1], "indicators")
     if not hasattr(given, "loc"):

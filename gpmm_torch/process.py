@@ -53,7 +53,7 @@ class Process:
         if not isinstance(self.mean, Snapshot | Profile):
             return 0.0 if self.mean is None else self.mean * mixture.weights.sum(-1)
         points = mixture.windows.points
-        values = self.mean(points.flatten(-3, -2).to(self.latent.dtype))
+        values = torch.as_tensor(self.mean_at(points.flatten(-3, -2)))
         return (values.unflatten(-1, points.shape[-3:-1]) * mixture.weights).sum(-1)
 
     def system(self, rows: Rows) -> tuple[System, Float[Tensor, "... N"]]:
@@ -115,6 +115,16 @@ class Conditional:
     def latent_means(self, x: Float[Tensor, "... P D"]) -> Float[Tensor, "... P"]:
         """Of g."""
         return self.conditioned.means(x) + self.process.mean_at(x)
+
+    def latent_site_means(self) -> Float[Tensor, "... L"]:
+        """Of g at the `sites_of` its own windows, which costs far less than at other points."""
+        windows = self.rows.windows
+        if windows.sites is None:
+            return self.latent_means(sites_of(windows).points)
+        return self.conditioned.site_means() + self.process.mean_at(windows.sites.points)
+
+    def site_means(self) -> Float[Tensor, "... L"]:
+        return self._linked(self.latent_site_means())[0]
 
     def means(self, x: Float[Tensor, "... P D"]) -> Float[Tensor, "... P"]:
         return self._linked(self.latent_means(x))[0]

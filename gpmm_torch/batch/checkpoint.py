@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel
 
 from ..errors import FileFormatError, GPMMWarning, InputError
 from ..files import PathLike, atomic_write, check_writable
+from ..recovery.arguments import are_separate
 from ..recovery.parts import Part
 from ..storage.container import FORMAT, read_record, write_record
 from ..storage.kernels import KernelRecord
@@ -20,6 +21,8 @@ from .inputs import Batch
 from .jobs import Job
 
 _MANIFEST = "checkpoint.json"
+_FIRST_SETTINGS = ("weights", "kernel", "uncertainty", "noise", "period", "solver", "seed", "sensors")
+_LATER_SETTINGS = {"positive": "auto", "counts": "auto"}
 _SOURCES = {
     "format": "another program",
     "data": "other data",
@@ -97,7 +100,22 @@ class Checkpoint:
 
 
 def _settings(job: Job) -> dict[str, Any]:
-    values = {field.name: getattr(job.settings, field.name) for field in dataclasses.fields(job.settings)}
+    """As 0.1.0 listed them, so that its checkpoints resume. Later ones are listed only if they are set."""
+    settings = job.settings
+    values = {name: getattr(settings, name) for name in _FIRST_SETTINGS}
+    values |= {
+        name: given
+        for name, default in _LATER_SETTINGS.items()
+        if (given := getattr(settings, name)) is not default and given != default
+    }
+    values |= {"blocks": [vars(block) for block in settings.blocks]} if settings.blocks else {}
+    values |= {} if settings.indicators is None else {"indicators": vars(settings.indicators)}
+    if settings.period is not None and len(settings.period) == 1:
+        values["period"] = settings.period[0]
+    if isinstance(settings.noise, str) and settings.noise == "auto":
+        are_sums = isinstance(settings.weights, str) and settings.weights == "sum"
+        exact = are_sums and are_separate(job.windows)
+        values["noise"] = job.y.new_zeros(len(job), 1) if exact else "learn"
     if isinstance(kernel := values["kernel"], Kernel):
         priors = [(name, repr(prior), prior.state_dict()) for name, _, prior, *_ in kernel.named_priors()]
         record = KernelRecord.of(kernel, job.windows.middles[0], 1.0)

@@ -14,10 +14,10 @@ from ..containers import Kind, aligned
 from ..errors import InputError, ShapeError
 from ..inputs import as_tensor
 from ..observations import checked_observations
-from ..recovery.arguments import Settings, checked_noise, checked_settings
+from ..recovery.arguments import Settings, checked_noise, checked_settings, known_weights
 from ..recovery.parts import Verdict
 from ..storage.records import digest
-from ..weights import default_weights, fixed_weights, weights_module
+from ..weights import default_weights, fixed_weights
 from ..windows import Windows, as_windows
 from .jobs import Job, without
 
@@ -169,7 +169,7 @@ def _job(windows: Windows, places: Tensor, y: Tensor, given: Settings) -> Job:
     settings = checked_settings(windows, given)
     weights = default_weights(windows) if settings.weights is None else settings.weights
     if isinstance(weights, str):
-        weights_module(weights, windows)  # refuses an unknown name, and weights that cannot be learnt
+        known_weights(weights, windows)  # refuses an unknown name, and weights that cannot be learnt
     else:
         weights = fixed_weights(weights, windows).detach().to(_CPU, torch.float64)
     return Job(windows, places, y, replace(settings, weights=weights, noise=checked_noise(settings.noise, y)))

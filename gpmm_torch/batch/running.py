@@ -11,6 +11,7 @@ import torch
 
 from ..devices import free_memory
 from ..errors import DeviceError, InputError
+from ..recovery.contradictions import Impossible
 from .jobs import Job, Outcome
 
 Fit = Callable[[Job], Outcome]
@@ -98,7 +99,7 @@ def run(
                 (index, rows), error = running.pop(future), workers.failure(future)
                 if error is None:
                     yield future.result()
-                elif isinstance(error, InputError | DeviceError):
+                elif isinstance(error, InputError | DeviceError) and not isinstance(error, Impossible):
                     raise error
                 elif len(rows) == 1:
                     yield Outcome(
@@ -114,6 +115,9 @@ def run(
 
 
 def _by_kind(job: Job) -> list[torch.Tensor]:
-    """By themselves, signals without gaps take a faster solver, and constant ones skip the search."""
-    kinds = job.y.isnan().any(-1) + 2 * job.constant
-    return [(kinds == kind).nonzero()[:, 0] for kind in kinds.unique()]
+    """Signals are fitted together if they lack the same rows, and are alike in being constant or exact."""
+    noise = job.settings.noise
+    exact = torch.zeros_like(job.constant) if isinstance(noise, str) else ~noise.any(-1)
+    traits = torch.cat([job.constant.unsqueeze(-1), exact.unsqueeze(-1), job.y.isnan()], -1)
+    kinds = traits.unique(dim=0, return_inverse=True)[1]
+    return list(kinds.argsort(stable=True).split(kinds.bincount().tolist()))

@@ -7,12 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..devices import require_memory
 from ..errors import InputError
 from ..recovery.ensemble import Ensemble, completed
 from ..recovery.features import with_features
 from ..recovery.fit import fit_signals
 from ..recovery.parts import Part
-from ..recovery.signals import Scaling, Signals, standardise
+from ..recovery.scaling import Scaling, standardise
+from ..recovery.signals import Signals
 from .jobs import Job
 
 #: Observations to learn the shared parameters from. More would not move them, and would take longer.
@@ -33,9 +35,20 @@ class OneModel:
                 "share='all' needs the same windows, weights and form of noise for every signal. Put the "
                 "signals on one set of windows with NaN in their gaps, or use share='weights'."
             )
+        if jobs[0].settings.positive is True or jobs[0].settings.counts is True:
+            raise InputError(
+                "share='all' solves every signal with one factorisation, and a positive signal needs its "
+                "own. Use share='weights', or leave out positive= and counts=."
+            )
+        require_memory(
+            80 * jobs[0].y.numel(),
+            device,
+            f"Sharing between {len(jobs[0]):,} signals",
+            "Use fewer at a time.",
+        )
         self.job = job = jobs[0].to(device)
         with torch.inference_mode(False), torch.no_grad():
-            signals, scaling = standardise(job.windows, job.y[None], job.settings.weights, job.settings.noise)
+            signals, scaling = standardise(job.windows, job.y[None], job.settings)
             signals, scaling = _with_one_noise(signals, scaling, job.settings.noise)
         self.signals, self.scaling = signals, scaling
         #: The members that one factor serves.
@@ -58,7 +71,7 @@ class OneModel:
 
     def parts(self, learnt: Ensemble) -> list[Part]:
         """Every signal under the learnt model: those that share a factor, and then the others by a few."""
-        signals = completed(self.signals, None, None)
+        signals = completed(self.signals)
         ensemble = replace(learnt.to(signals.y.device), signals=signals, scaling=self.scaling)
         count = self.job.windows.count
         few = max(1, _ENTRIES_AT_ONCE // (count * min(count, 512)))
@@ -80,9 +93,8 @@ def spread(items: Tensor, most: int) -> Tensor:
 
 
 def as_one_problem(signals: Signals) -> Signals:
-    """With features, short of the profiles that would give each member a kernel of its own."""
-    features = with_features(signals).features
-    return replace(signals, features={name: value for name, value in features.items() if value.dim() == 1})
+    """With the features of all the members together."""
+    return with_features(replace(signals, features={k: v[:1] for k, v in signals.features.items()}))
 
 
 def _with_one_noise(signals: Signals, scaling: Scaling, given: str | Tensor) -> tuple[Signals, Scaling]:

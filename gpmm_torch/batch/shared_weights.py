@@ -11,11 +11,13 @@ from torch import Tensor
 from ..errors import InputError
 from ..recovery.candidates import Catalogue, catalogue
 from ..recovery.features import with_features
+from ..recovery.forms import FORMS
 from ..recovery.modes import best_modes
+from ..recovery.scaling import standardise
 from ..recovery.search import search
 from ..recovery.sensors import Sensors, sensors_for
 from ..recovery.shared_sensor import Group, Guesses, Optima, Pool
-from ..recovery.signals import Signals, standardise
+from ..recovery.signals import Signals
 from ..weights import LEARNT
 from .jobs import Job
 from .shared_model import as_one_problem, spread
@@ -31,7 +33,7 @@ _JURY = 24
 
 def pooled_sensors(jobs: list[Job], device: torch.device) -> Sensors | None:
     """The weights' posterior, as a prior for each signal to be recovered with. None if they are known."""
-    if not any(isinstance(name := job.settings.weights, str) and name in LEARNT for job in jobs):
+    if not any(isinstance(name := job.settings.weights, str) and name in (*LEARNT, *FORMS) for job in jobs):
         return None
     if len({(str(job.settings.weights), job.windows.size, job.windows.dims) for job in jobs}) > 1:
         raise InputError(
@@ -66,9 +68,9 @@ def _groups(jobs: list[Job], most: int, device: torch.device) -> list[Group]:
     for whole in jobs:
         if len(job := whole[torch.isin(whole.places, chosen)].to(device)):
             settings = job.settings
-            signals, scaling = standardise(job.windows, job.y.unsqueeze(1), settings.weights, settings.noise)
+            signals, scaling = standardise(job.windows, job.y.unsqueeze(1), settings)
             signals = with_features(signals)
-            priors = catalogue(settings.kernel, settings.period, signals, scaling)
+            priors = catalogue(settings, signals, scaling).gaussian()
             groups.append(Group(signals.stretches(), priors, settings.solver))
     return sorted(groups, key=lambda group: -group.signals.y.numel())
 
@@ -89,8 +91,6 @@ def _starts(groups: list[Group], sensors: Sensors) -> Guesses:
 
 def _stacked(signals: Signals) -> Signals:
     """As members with one kernel. Their spectra differ, but the sensor's dips are in all of them."""
-    if signals.windows.batch_shape:  # stretches at different places
-        return signals.take(slice(4))
     shape = (1, -1, signals.y.shape[-1])
     observed = None if signals.observed is None else signals.observed.reshape(shape)
     noise = signals.noise.mean((0, 1), keepdim=True)

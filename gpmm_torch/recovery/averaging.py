@@ -9,30 +9,38 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..repeatable import running_sum
+from .candidates import label
 from .ensemble import Components
-from .groups import largest, log_shares, log_totals
+from .forms import FORMS
+from .groups import log_shares, log_totals
+from .inference import linearised
+from .ingredients import Regression, Season
 from .modes import Modes, best_modes
 from .sensors import resolves_measurements
+from .unseen import Cycle, unseen
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
-_TRUSTED = 60  # observations; beyond them the evidence between kernels grows only as √N
+_SETTLING_STEPS = 30
+#: How nearly the heights of a link settle: for exact observations and for the paper's error bars, and else.
+_EXACTLY, _NEARLY = 1e-7, 3e-2
 
 
 def best_only(found: list[Modes]) -> list[Components]:
     """The paper's error bars: the best parameters, taken as known."""
-    return [each for m in best_modes(found, 1) for each in _draws(m, m.z, torch.ones_like(m.loss))]
+    return [each for m in best_modes(found, 1) for each in _draws(m, m.z, torch.ones_like(m.loss), None)]
 
 
-def averaged(found: list[Modes], seed: int) -> list[Components]:
+def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[Components]:
     """Importance-sample each mode from Laplace's approximation, and keep a representative few.
 
     Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
     """
-    found = best_modes(_doubting_activity(found), 20)
+    found = best_modes(found, 20, found[0].objective.signals.policy.hopeless)
     objective = found[0].objective
     count = objective.signals.y.shape[-1]
     pairs = 1 if count > 5000 else 4 if count > 1000 else 5 if objective.sensors is None else 10
@@ -46,26 +54,7 @@ def averaged(found: list[Modes], seed: int) -> list[Components]:
         each
         for modes, share in zip(found, probability.split(sizes), strict=True)
         if share.any()
-        for each in _sampled(modes[share > 0], share[share > 0], pairs, tries, seed)
-    ]
-
-
-def _doubting_activity(found: list[Modes]) -> list[Modes]:
-    """`found`, with the lead of priors that follow y's own activity cut to what it is over 40 observations.
-
-    Detail that the sensor cannot see need not follow that activity, so a steady prior keeps a say
-    unless the gain on each observation is large.
-    """
-    objective, signals = found[0].objective, len(found[0].objective.signals)
-    follows = [any("activity" in part.roles for part in modes.objective.candidate) for modes in found]
-    best = objective.means.new_full((2, signals), -torch.inf)
-    for modes, kind in zip(found, follows, strict=True):
-        best[int(kind)] = torch.maximum(best[int(kind)], largest(modes.evidence, modes.signal, signals))
-    lead = (best[1] - best[0]).nan_to_num(0, 0, 0).clamp_min(0)
-    cut = lead * (1 - 40 / objective.signals.features["count"]).clamp_min(0)
-    return [
-        replace(modes, evidence=modes.evidence - cut[modes.signal]) if kind else modes
-        for modes, kind in zip(found, follows, strict=True)
+        for each in _sampled(modes[share > 0], share[share > 0], cycles, pairs, tries, seed)
     ]
 
 
@@ -74,20 +63,28 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
 
     No kernel is exactly right, and they differ most in detail that the sensor hardly sees. There
     the evidence says little, yet a small misfit elsewhere, summed over every observation, would
-    hand one kernel all the weight. The same holds for sensors that are finer than the observations.
+    hand one kernel all the weight. The same holds for sensors that are finer than the observations,
+    and for the width of a smooth response, which leaves no dip in the spectrum to be known by.
     """
     objective = found[0].objective
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     sensor = torch.cat([m.sensor_groups for m in found]).unique(return_inverse=True)[1]
-    temperature = (objective.signals.features["count"][signal] / _TRUSTED).sqrt().clamp_min(1)
+    temperature = (
+        (objective.signals.features["count"][signal] / objective.signals.policy.trusted).sqrt().clamp_min(1)
+    )
     of_sensor = log_totals(evidence, sensor)
-    if objective.sensors is not None and not resolves_measurements(objective.signals.windows):
-        prior = objective.sensors.log_priors[torch.cat([m.hypothesis for m in found])]
-        of_sensor = prior + (of_sensor - prior) / temperature
+    if (sensors := objective.sensors) is not None and (
+        sensors.names[0] in FORMS or not resolves_measurements(objective.signals.windows)
+    ):
+        prior = sensors.log_priors[torch.cat([m.hypothesis for m in found])]
+        doubt = objective.signals.policy.doubt_of_widths if sensors.names[0] in FORMS else 1.0
+        of_sensor = prior + (of_sensor - prior) / (doubt * temperature)
     return log_shares(of_sensor + log_shares(evidence / temperature, sensor), signal).exp()
 
 
-def _sampled(modes: Modes, share: Tensor, pairs: int, tries: int, seed: int) -> list[Components]:
+def _sampled(
+    modes: Modes, share: Tensor, cycles: tuple[Cycle, ...], pairs: int, tries: int, seed: int
+) -> list[Components]:
     """Draws come in mirrored pairs with one weight, so that a few of them leave no noise in the mean."""
     quota = (share * pairs).ceil().long()
     counts, device = quota * tries + 1, share.device
@@ -98,19 +95,17 @@ def _sampled(modes: Modes, share: Tensor, pairs: int, tries: int, seed: int) -> 
     away = (place > 0).nonzero()[:, 0]
     tried = modes[row[away].repeat(2)]
     losses = modes.loss[row]
-    both = modes.objective.loss(
-        tried.signal, tried.hypothesis, tried.z + torch.cat([move[away], -move[away]])
-    )
+    both = modes.objective.loss(tried.cases, tried.z + torch.cat([move[away], -move[away]]))
     losses[away] = both.view(2, -1).mean(0)
     log_weight = log_shares(normal.square().sum(-1) / 2 - losses - _MODE_HANDICAP * (place == 0), row)
     # Truncation (Ionides, 2008) keeps one lucky pair from standing for the whole mode.
     weight = log_shares(torch.minimum(log_weight, -counts[row].double().log() / 2), row).exp()
     # Systematic resampling within each mode.
-    reached = ((weight.cumsum(0) - row) * quota[row] + 0.5).floor()
+    reached = ((running_sum(weight, 0) - row) * quota[row] + 0.5).floor()
     copies = reached - torch.where(place == 0, 0.0, reached.roll(1))
     chosen = (copies > 0).nonzero()[:, 0]
     kept, probability = modes[row[chosen].repeat(2)], (copies * (share / quota)[row])[chosen].repeat(2) / 2
-    return _draws(kept, kept.z + torch.cat([move[chosen], -move[chosen]]), probability)
+    return _draws(kept, kept.z + torch.cat([move[chosen], -move[chosen]]), probability, cycles)
 
 
 def _normal_points(count: int, size: int, seed: int) -> Float[Tensor, "count P"]:
@@ -120,5 +115,36 @@ def _normal_points(count: int, size: int, seed: int) -> Float[Tensor, "count P"]
     return torch.cat([normal.new_zeros(1, size), normal])
 
 
-def _draws(modes: Modes, z: Tensor, probability: Tensor) -> list[Components]:
-    return modes.objective.components(modes.signal, modes.hypothesis, z, probability, modes.converged)
+def _draws(
+    modes: Modes, z: Tensor, probability: Tensor, cycles: tuple[Cycle, ...] | None
+) -> list[Components]:
+    """With every term evaluated. Without `cycles`, nothing is added for what the windows cannot see."""
+    objective, found = modes.objective, []
+    exactly = cycles is None or (objective.signals.partly_exact and not objective.signals.separate)
+    cases = linearised(
+        objective, modes.cases, z, _SETTLING_STEPS * (1 + 2 * exactly), _EXACTLY if exactly else _NEARLY
+    )
+    fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
+    shown = next((p.covariates.cycle_size for p in objective.candidate if isinstance(p, Regression)), None)
+    for rows in [slice(None)] if objective.batched else objective.chunks(len(z)):
+        some, prior = cases[rows], objective.model(cases[rows], z[rows])[0]
+        hidden = (
+            None
+            if cycles is None
+            else unseen(cycles, fitted, objective.signals.take(some.signal), bool(prior.process.link), shown)
+        )
+        prior = (
+            prior
+            if cycles is not None
+            else replace(prior, notes={k: v for k, v in prior.notes.items() if k != "event"})
+        )
+        periods = [c.period for c in cycles or () if c.hidden and (c in fitted or hidden is not None)]
+        prior = prior.noting(hidden=z.new_tensor(periods)) if periods else prior
+        which = some.signal, probability[rows], some.hypothesis, modes.converged[rows]
+        learnt = prior.process, prior.weights, prior.noise
+        found.append(
+            Components(
+                label(objective.candidate), *which, *learnt, hidden, shift=prior.shift, notes=prior.notes
+            )
+        )
+    return found

@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpytorch.kernels import Kernel
 
 from ..errors import InputError
+from .arguments import Settings
 from .custom import Custom
+from .forms import FORMS, of_score
 from .ingredients import (
-    Amplitude,
+    Bursts,
+    Covariates,
     Detail,
     Grain,
-    HiddenSeason,
     Ingredient,
+    Instrument,
+    Jumps,
+    Line,
     Main,
+    Outliers,
     Overtones,
-    Pace,
+    Positive,
+    Regression,
     Rhythm,
     Season,
-    ShotNoise,
     Step,
+    Swells,
     Trend,
     Unresolved,
 )
-from .signals import Scaling, Signals
+from .scaling import Scaling
+from .sensors import sensors_for
+from .signals import Signals
+from .unseen import Cycle, cycles_of
 
 Candidate = tuple[Ingredient, ...]
 
@@ -40,84 +50,31 @@ _NAMED: dict[str, Ingredient] = {
 
 
 @dataclass(frozen=True)
+class Stage:
+    """Alternatives, of which a signal takes the best, or none if it may."""
+
+    options: tuple[Ingredient, ...]
+    required: bool = False
+
+
+@dataclass(frozen=True)
 class Catalogue:
-    """Every base is fitted, and the first scouts for the weights. Extras are added while they earn it."""
+    """The first base scouts for the weights, and meets the stages. Then every base is fitted with what
+    won there, and extras are added while they earn it."""
 
     bases: tuple[Candidate, ...]
+    stages: tuple[Stage, ...] = ()
     extras: tuple[Ingredient, ...] = ()
+    cycles: tuple[Cycle, ...] = ()
+    few: int | None = None  # how many of the bases are fitted under a link or heavy tails
+
+    def gaussian(self) -> Catalogue:
+        """Without what is inferred along one signal, which signals cannot share."""
+        return replace(self, stages=())
 
 
 def label(candidate: Candidate) -> str:
-    return " + ".join(ingredient.label for ingredient in candidate if ingredient.label)
-
-
-def catalogue(kernel: Any, period: float | None, signals: Signals, scaling: Scaling) -> Catalogue:
-    """The priors for a `kernel` argument. `period` is in the caller's units."""
-    given = () if period is None else (_season(Season, period / scaling.unit, signals),)
-    if isinstance(kernel, Kernel):
-        if given:
-            raise InputError(
-                "period= goes with a named kernel. Add a periodic term to your own kernel instead."
-            )
-        return Catalogue(((Custom.of(kernel, scaling),),))
-    if not isinstance(kernel, str) or kernel not in ("auto", *_NAMED):
-        names = ", ".join(map(repr, ("auto", *_NAMED)))
-        raise InputError(f"kernel={kernel!r} is unknown. Use one of {names}, or a GPyTorch kernel.")
-    if kernel == "nn" and signals.windows.dims > 1:
-        raise InputError(
-            "kernel='nn' is for one dimension. Pass a NeuralNetworkKernel with ard_num_dims instead."
-        )
-    if kernel != "auto":
-        return Catalogue(((_NAMED[kernel], *given),))
-    if not signals.y.any():  # a constant favours no kernel over another
-        return Catalogue(((Main("matern32"),),))
-    return _automatic(given, signals)
-
-
-def _automatic(given: tuple[Season, ...], signals: Signals) -> Catalogue:
-    windows = signals.windows
-    bases: list[Candidate] = [
-        (Main("matern32"), Detail("matern52")),
-        (Main("matern12"),),
-        (Main("matern32"),),
-        (Main("matern52"),),
-        (Main("matern32"), Detail("matern12")),
-    ]
-    # No linear-time solver takes an RBF kernel at every lengthscale, or the neural-network kernel at all.
-    measurements = windows.count * windows.size
-    evenly = windows.lattice is not None and (signals.weights is None or signals.weights.shape[-2] == 1)
-    if measurements <= 2500 or (evenly and windows.count <= 1500) or windows.dims > 1:
-        bases.append((Main("rbf"),))
-    if windows.dims > 1:
-        return Catalogue(tuple(bases))
-    if signals.sparse:
-        bases = [(*base, Unresolved()) for base in bases] if signals.learns_noise else bases
-        bases.append((Main("matern32"), Grain()))
-    if measurements <= 2500 or (
-        measurements <= 50_000 and (sites := windows.sites) and len(sites.points) <= 1500
-    ):
-        bases += [(Step(),), (Step(), Detail("matern32"))]
-    # Counts are far from any stationary fit, so they are not left to be reached from one.
-    counts: Candidate = (Main("matern52"), Grain(), Amplitude("height"))
-    bases += [counts, (Main("matern32"), Amplitude("height"), ShotNoise())]
-    extras: list[Ingredient] = [
-        Trend(),
-        Rhythm(),
-        Amplitude("height"),
-        Amplitude("activity"),
-        Pace(),
-        ShotNoise(),
-    ]
-    if given:
-        period, first = given[0].period or 0.0, given[0].harmonics + 1
-        if (last := min(first + 3, _harmonic_count(period, signals))) >= first:
-            extras.append(Overtones(period, first, last))
-    else:
-        extras += [Season(), Overtones()]
-        if (hidden := _hidden_period(signals)) is not None:
-            extras.append(_season(HiddenSeason, hidden, signals))
-            bases.append((*counts, extras[-1]))
-    return Catalogue(tuple(base + given for base in bases), tuple(extras))
+    return " + ".join(dict.fromkeys(ingredient.label for ingredient in candidate if ingredient.label))
 
 
 def extends(candidate: Candidate, extra: Ingredient) -> bool:
@@ -126,23 +83,104 @@ def extends(candidate: Candidate, extra: Ingredient) -> bool:
     return extra.needs <= filled and not extra.roles & filled
 
 
-def _season(kind: type[Season], period: float, signals: Signals) -> Season:
-    if signals.windows.dims > 1:
-        raise InputError("period= is for one dimension. For a periodic field, pass a GPyTorch kernel.")
-    return kind(period, max(1, min(4, _harmonic_count(period, signals))))
+def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalogue:
+    given = None if settings.period is None else [period / scaling.unit for period in settings.period]
+    if isinstance(settings.weights, str) and settings.weights in FORMS and signals.weights is None:
+        usual = of_score(signals.windows, settings.weights, signals.y.new_zeros(1, 1))
+        signals = replace(signals, weights=usual[None, None])  # to judge what the windows hide
+    cycles = cycles_of(given, [period / scaling.unit for period in settings.calendar], signals)
+    seasons = [Season(cycle) for cycle in cycles if cycle.fitted]
+    known = tuple(season for season in seasons if season.cycle.given)
+    instruments = tuple(_instruments(settings, scaling))
+    kernels, few = (
+        _bases(settings.kernel, bool(given), signals, scaling),
+        signals.policy.bases_with_state + signals.separate,
+    )
+    if settings.indicators is not None:
+        covariates = Covariates.of(settings.indicators.standard(scaling.origin, scaling.unit), signals)
+        forms = [(Regression(covariates, form),) for form in ("free", "proportional")]
+        forms = [form for form in forms if form[0].label not in signals.policy.without]
+        drifting = [(*kernel, Regression(covariates, "drifting")) for kernel in kernels[1:2] or kernels]
+        kernels = [kernel + form for form in (*forms, ()) for kernel in kernels[:3]] + drifting
+        few = len(kernels)
+    bases = tuple(kernel + instruments + known for kernel in kernels)
+    link = _link(settings, signals)
+    if not (settings.kernel == "auto" and signals.y.any()):  # a named kernel is the whole of the prior
+        return Catalogue(bases, (link,) if link.required else (), (), cycles)
+    outliers, line = () if signals.exact else (Outliers(),), signals.windows.dims == 1
+    # Peaks can pass for outliers, and spikes for a steep link, so each is first tried without the others.
+    shapes = Stage((*link.options, *outliers, *((Jumps(),) if line else ())))
+    seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * line)
+    stages = [
+        shapes,
+        shapes,
+        link,
+        seasonal,
+        bursts,
+        Stage((Swells(),) * (signals.windows.count <= signals.policy.searched)),
+    ]
+    extras = [Trend(), Rhythm(), *(() if known else (Line(), Overtones()))] * line
+
+    def offered(parts: Any) -> tuple[Ingredient, ...]:
+        return tuple(part for part in parts if part.label not in signals.policy.without)
+
+    kept = (stage if stage.required else Stage(offered(stage.options)) for stage in stages)
+    return Catalogue(bases, tuple(kept), offered(extras), cycles, few)
 
 
-def _harmonic_count(period: float, signals: Signals) -> int:
-    """How many harmonics the measurements are close enough together to carry."""
-    return math.floor(period / float(signals.features["gap"][0]) / 2 + 1e-3)
+def _instruments(settings: Settings, scaling: Scaling) -> Iterator[Instrument]:
+    for index, block in enumerate(settings.blocks):
+        windows = block.windows.to(scaling.origin.device)
+        yield Instrument(
+            index, block, sensors_for(windows, block.learns_weights) if block.learns_weights else None
+        )
 
 
-def _hidden_period(signals: Signals) -> float | None:
-    """The length of a flat window that slides a measurement at a time."""
+def _link(settings: Settings, signals: Signals) -> Stage:
+    windows, weights, certain = signals.windows, signals.weights, settings.counts is True
+    if settings.positive is False:
+        return Stage(())
+    options = [] if certain else [Positive(certain=settings.positive is True)]
+    if settings.counts is not False:
+        has_steps = windows.dims == 1 and not windows.continuous
+        are_totals = weights is not None and bool(
+            ((weights == 0) | ((weights - weights.amax(-1, keepdim=True)).abs() < 1e-12)).all()
+        )
+        options += [Positive("signal", certain)] * has_steps
+        options += [Positive("readings", certain)] * (not (has_steps and are_totals) and not signals.exact)
+    return Stage(tuple(options or [Positive(certain=True)]), certain or settings.positive is True)
+
+
+def _bases(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) -> list[Candidate]:
     windows = signals.windows
-    if windows.dims > 1 or windows.offsets is None or not 3 <= windows.size <= 31:
-        return None
-    weights, gaps = signals.weights, windows.offsets[:, 0].sort().values.diff()
-    flat = weights is None or bool((weights - weights.mean()).abs().max() < 1e-9)
-    even = bool((gaps - gaps.mean()).abs().max() < 1e-4)
-    return float(gaps.mean()) * windows.size if flat and even and 0.5 < gaps.mean() < 1.5 else None
+    if isinstance(kernel, Kernel):
+        if has_period:
+            raise InputError(
+                "period= goes with a named kernel. Add a periodic term to your own kernel instead."
+            )
+        return [(Custom.of(kernel, scaling),)]
+    if not isinstance(kernel, str) or kernel not in ("auto", *_NAMED):
+        names = ", ".join(map(repr, ("auto", *_NAMED)))
+        raise InputError(f"kernel={kernel!r} is unknown. Use one of {names}, or a GPyTorch kernel.")
+    if kernel == "nn" and windows.dims > 1:
+        raise InputError(
+            "kernel='nn' is for one dimension. Pass a NeuralNetworkKernel with ard_num_dims instead."
+        )
+    if kernel != "auto":
+        return [(_NAMED[kernel],)]
+    if not signals.y.any():  # a constant favours no kernel over another
+        return [(Main("matern32"),)]
+    two_scales, grainy = (Main("matern32"), Detail("matern52")), (Main("matern32"), Grain())
+    bases: list[Candidate] = [two_scales, (Main("matern12"),), grainy, (Main("matern52"),)]
+    if signals.separate:  # totals that differ at random may come of smooth change, or of grain within each
+        bases = [grainy, (Main("matern12"),), (Main("matern52"), Grain()), (Main("matern52"),), two_scales]
+    bases += [(Main("matern32"),), (Main("matern32"), Detail("matern12"))]
+    # No linear-time solver takes an RBF kernel at every lengthscale.
+    evenly = windows.lattice is not None and (signals.weights is None or signals.weights.shape[-2] == 1)
+    if windows.count * windows.size <= 2500 or (evenly and windows.count <= 1500) or windows.dims > 1:
+        bases.append((Main("rbf"),))
+    if windows.dims > 1:
+        return [two_scales, *(base for base in bases if Grain() not in base and base != two_scales)]
+    if signals.separate and signals.learns_noise:
+        bases = [(*base, Unresolved()) if extends(base, Unresolved()) else base for base in bases]
+    return [base for base in bases if label(base) not in signals.policy.without]

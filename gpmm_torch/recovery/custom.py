@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from ..errors import InputError, ShapeError
 from ..kernels.latent import Latent, Units
 from .ingredients import Ingredient, Main, Parameter, Prior, Values
-from .signals import Scaling, Signals
+from .scaling import Scaling
+from .signals import Signals
 
 _MOST_PARAMETERS = 100
 
@@ -71,7 +72,7 @@ class Custom(Ingredient):
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         latent, density = self.evaluated(values)
-        return replace(prior, latent=latent, log_density=density)
+        return replace(prior.with_latent(latent), log_density=density)
 
     def evaluated(self, values: Values) -> tuple[Latent, Tensor | float]:
         """The kernel in standard units, and the log density of its own priors."""

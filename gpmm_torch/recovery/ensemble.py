@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
+from ..devices import budget
 from ..observations import Rows
 from ..process import Conditional, Process
+from ..repeatable import summed
 from ..snapshot import Snapshot, map_tensors
-from .signals import Scaling
+from .scaling import Scaling
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -20,14 +23,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Unseen:
-    """Waves that the window averages away, each with independent normal coefficients."""
+    """Waves that the windows hide, with independent normal coefficients, and K sizes that they may have."""
 
     frequency: Float[Tensor, "#R 1 H"]  # in radians per unit
-    stddev: Float[Tensor, "#R #S H"]
+    stddev: Float[Tensor, "#R #S K H"]
+    odds: Float[Tensor, " K"]
+    #: Unless the floor is NaN, the sizes are those at this `height` above it, and grow with the signal.
+    floor: Float[Tensor, "R 1 1"] | None = None
+    height: Float[Tensor, "R 1 1"] | None = None
 
-    def basis(self, x: Float[Tensor, "P 1"]) -> Float[Tensor, "#R #S P 2*H"]:
-        phases, stddev = self.frequency.unsqueeze(-2) * x, self.stddev.unsqueeze(-2)
-        return torch.cat([stddev * phases.cos(), stddev * phases.sin()], -1)
+    def waves(self, x: Float[Tensor, "P 1"], which: slice) -> Float[Tensor, "#R 1 waves P"]:
+        """Some of the cosines and then the sines."""
+        shifts = torch.cat(
+            [torch.zeros_like(self.frequency), torch.full_like(self.frequency, math.pi / 2)], -1
+        )
+        return (self.frequency.repeat(1, 1, 2)[..., which, None] * x[:, 0] - shifts[..., which, None]).cos()
+
+    def envelope(self, mean: Float[Tensor, "R S P"]) -> Float[Tensor, "R S P"]:
+        if self.floor is None or self.height is None:
+            return torch.ones_like(mean)
+        return ((mean - self.floor).abs() / self.height).nan_to_num(1.0)
 
 
 @dataclass(frozen=True)
@@ -40,10 +55,12 @@ class Components:
     hypothesis: Int[Tensor, " R"]
     converged: Bool[Tensor, " R"]
     process: Process
-    weights: Float[Tensor, "#R 1 1 M"] | None = None  # if they were learnt
+    weights: Float[Tensor, "#R 1 #N M"] | None = None  # if they were learnt
     noise: Float[Tensor, "#R #S #N"] | None = None  # what was learnt, beyond what is known
     unseen: Unseen | None = None
-    widening: Float[Tensor, "R 1 1"] | None = None  # of the band
+    widening: Float[Tensor, "R 1 1"] | None = None  # of the band, in results of 0.1.0
+    shift: Float[Tensor, "R 1 N"] | None = None  # what sensors add to their readings
+    notes: dict[str, Tensor] = field(default_factory=dict)  # what else was inferred, for the summary
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -58,14 +75,19 @@ class Components:
 
     def rows(self, signals: Rows) -> Rows:
         """Each component's observations, with its weights and noise."""
-        return completed(signals.take(self.signal), self.weights, self.noise)
+        return completed(signals.take(self.signal), self.weights, self.noise, self.shift)
 
 
-def completed(rows: Rows, weights: Tensor | None, noise: Tensor | None) -> Rows:
-    """`rows` with the weights and the noise that were learnt, if any were."""
-    weights = rows.weights if weights is None else weights
+def completed(
+    rows: Rows, weights: Tensor | None = None, noise: Tensor | None = None, shift: Tensor | None = None
+) -> Rows:
+    """`rows` with the weights, the noise and the offsets that were learnt, if any were."""
     return Rows(
-        rows.windows, rows.y, rows.observed, weights, rows.noise if noise is None else rows.noise + noise
+        rows.windows,
+        rows.y if shift is None else rows.y - shift,
+        rows.observed,
+        rows.weights if weights is None else weights,
+        rows.noise if noise is None else rows.noise + noise,
     )
 
 
@@ -78,6 +100,8 @@ class Ensemble:
     components: tuple[Components, ...]
     hypotheses: tuple[str, ...]  # the names that `Components.hypothesis` indexes
     solver: str = "auto"
+    normal: bool = False  # whether bands are those of a normal distribution, as they were in 0.1.0
+    totals: bool = False  # whether the observations are exact and separate, so that it adds up to them
 
     def __len__(self) -> int:
         return len(self.signals.y)
@@ -94,8 +118,7 @@ class Ensemble:
         """The probability of each prior."""
         shares: dict[str, Tensor] = {}
         for each in self.components:
-            total = shares.setdefault(each.label, each.probability.new_zeros(len(self)))
-            total.index_add_(0, each.signal, each.probability)
+            shares[each.label] = shares.get(each.label, 0) + summed(each.probability, each.signal, len(self))
         return shares
 
     def likeliest(self) -> Components:
@@ -107,13 +130,16 @@ class Ensemble:
 
     def mean_weights(self) -> Float[Tensor, "B ... M"]:
         """The posterior mean of each problem's weights, or those given, as the caller ordered them."""
-        if (given := self.scaling.weights) is not None:
+        given, scaling = self.scaling.weights, self.scaling
+        learnt = [(each, each.weights[:, 0]) for each in self.components if each.weights is not None]
+        if given is not None and not learnt:
             return given.squeeze(0).expand(len(self), *given.squeeze(0).shape)
-        means = self.signals.y.new_zeros(len(self), self.signals.windows.size)
-        for each in self.components:
-            assert each.weights is not None
-            means.index_add_(0, each.signal, each.probability.unsqueeze(-1) * each.weights[:, 0, 0])
-        return means
+        shares = torch.cat([each.probability[:, None, None] * weights for each, weights in learnt])
+        means = summed(shares, torch.cat([each.signal for each, _ in learnt]), len(self))
+        if given is None:
+            return means[:, 0]
+        sized = means * torch.as_tensor(scaling.gain).to(means).reshape(-1, 1)
+        return given.expand(len(self), -1, -1).index_copy(1, scaling.order, sized)
 
     def problems(self, rows: Tensor | slice) -> Ensemble:
         """Some of the problems, each once."""
@@ -142,5 +168,5 @@ class Ensemble:
 def rows_at_once(signals: Rows) -> int:
     """How many models to solve in one call: enough to hide Python's overhead, in bounded memory."""
     _, members, count = signals.y.shape
-    budget = 2**20 if signals.y.device.type == "cpu" else 2**26
-    return max(1, budget // (count * (min(count, 512) + members + signals.windows.size**2 // 64)))
+    values = budget(signals.y.device, 2**20, 2**26, bytes_each=128)
+    return max(1, values // (count * (min(count, 512) + members + signals.windows.size**2 // 64)))

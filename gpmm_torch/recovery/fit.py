@@ -9,14 +9,15 @@ from torch import Tensor
 
 from ..errors import NumericalError
 from ..windows import Windows
-from .arguments import Settings
+from .arguments import Settings, are_separate
 from .averaging import averaged, best_only
 from .candidates import catalogue
 from .ensemble import Ensemble, completed
 from .features import with_features
+from .scaling import Scaling, standardise
 from .search import search
 from .sensors import sensors_for
-from .signals import Scaling, Signals, standardise
+from .signals import Signals
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -29,7 +30,7 @@ def fit_ensemble(windows: Windows, y: Float[Tensor, "B S N"], settings: Settings
 
     A problem that no model gives a finite likelihood gets no components. If all are such, that is an error.
     """
-    signals, scaling = standardise(windows, y, settings.weights, settings.noise)
+    signals, scaling = standardise(windows, y, settings)
     return fit_signals(with_features(signals), scaling, settings)
 
 
@@ -40,13 +41,17 @@ def fit_signals(signals: Signals, scaling: Scaling, settings: Settings) -> Ensem
     sensors = settings.sensors
     if sensors is None and signals.weights is None:
         sensors = sensors_for(signals.windows, settings.weights or "symmetric")
-    priors = catalogue(settings.kernel, settings.period, signals, scaling)
+    priors = catalogue(settings, signals, scaling)
+    priors = priors if signals.y.shape[1] == 1 else priors.gaussian()
     found = search(signals, sensors, priors, settings.solver)
     if not any(modes.evidence.isfinite().any() for modes in found):
         raise NumericalError(
             "No model gives these observations a finite likelihood. Check that the kernel is positive "
             "definite and that the weights are not all zero."
         )
-    components = averaged(found, settings.seed) if settings.uncertainty == "full" else best_only(found)
+    components = (
+        averaged(found, priors.cycles, settings.seed) if settings.uncertainty == "full" else best_only(found)
+    )
     names = ("known",) if sensors is None else sensors.names
-    return Ensemble(completed(signals, None, None), scaling, tuple(components), names, settings.solver)
+    totals = signals.exact and signals.weights is not None and are_separate(signals.windows)
+    return Ensemble(completed(signals), scaling, tuple(components), names, settings.solver, totals=totals)

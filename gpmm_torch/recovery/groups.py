@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..repeatable import summed
+
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
@@ -24,7 +26,7 @@ def log_totals(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Float[
     """For each row, the log of the sum of exp(scores) over its group."""
     count = int(groups.max()) + 1
     peaks = largest(scores, groups, count).nan_to_num(neginf=0)[groups]
-    return peaks + scores.new_zeros(count).index_add(0, groups, (scores - peaks).exp()).log()[groups]
+    return peaks + summed((scores - peaks).exp(), groups, count).log()[groups]
 
 
 def ranks(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Int[Tensor, " R"]:

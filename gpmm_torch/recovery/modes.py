@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from .groups import largest, ranks, repeats
-from .objective import Objective
+from .objective import Cases, Objective
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
-
-HOPELESS = 25.0  # nats behind the best, beyond which a mode is dropped
 
 
 @dataclass(frozen=True)
@@ -22,19 +20,30 @@ class Modes:
     """R modes of one candidate, for any of the signals."""
 
     objective: Objective
-    signal: Int[Tensor, " R"]
-    hypothesis: Int[Tensor, " R"]
+    cases: Cases
     z: Float[Tensor, "R P"]
     loss: Float[Tensor, " R"]
     root: Float[Tensor, "R P P"]  # of the covariance of z; symmetric
     evidence: Float[Tensor, " R"]  # with the log priors of the candidate and the hypothesis
     converged: Bool[Tensor, " R"]
+    bonus: Float[Tensor, " R"]  # the part of the evidence that heavy tails add
 
     def __len__(self) -> int:
         return len(self.z)
 
-    def __getitem__(self, rows: Tensor) -> Modes:
+    def __getitem__(self, rows: Tensor | slice) -> Modes:
+        rows = (
+            rows.nonzero()[:, 0] if isinstance(rows, Tensor) and rows.dtype == torch.bool else rows
+        )  # one wait for a GPU, not one a field
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]})
+
+    @property
+    def signal(self) -> Int[Tensor, " R"]:
+        return self.cases.signal
+
+    @property
+    def hypothesis(self) -> Int[Tensor, " R"]:
+        return self.cases.hypothesis
 
     @property
     def sensor(self) -> Float[Tensor, "R K"]:
@@ -51,17 +60,15 @@ class Modes:
         return self[ranks(self.evidence, self.signal) < count]
 
     def joined(self, other: Modes) -> Modes:
-        names = [f.name for f in fields(self)[1:]]
-        return Modes(
-            self.objective, *(torch.cat([getattr(self, name), getattr(other, name)]) for name in names)
-        )
+        tensors = (torch.cat([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)[2:])
+        return Modes(self.objective, self.cases.joined(other.cases), *tensors)
 
     def distinct(self) -> Modes:
         """Without the modes that were reached twice, which would count twice."""
         return self[~repeats(-self.loss, self.sensor_groups, 0.5)] if len(self) else self
 
 
-def best_modes(found: list[Modes], count: int, margin: float = HOPELESS) -> list[Modes]:
+def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> list[Modes]:
     """Each signal's `count` best modes over all the candidates, unless they trail by more than `margin`."""
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     best = largest(evidence, signal, len(found[0].objective.signals))[signal]

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ..kernels.latent import Latent
 from ..observations import Rows
 from ..process import Process
 from ..training.quasi_newton import Loss, differentiated
-from .candidates import Candidate, label
-from .ensemble import Components, Unseen, completed, rows_at_once
-from .ingredients import Parameter, Prior
+from .candidates import Candidate
+from .ensemble import completed, rows_at_once
+from .ingredients import Parameter, Prior, State
 from .sensors import Sensors
 from .signals import Signals
 
@@ -23,8 +23,31 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 
+@dataclass(frozen=True)
+class Cases:
+    """What stays fixed while the parameters of R rows move: each is for one signal and one kind of window."""
+
+    signal: Int[Tensor, " R"]
+    hypothesis: Int[Tensor, " R"]
+    state: State = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    def __getitem__(self, rows: Tensor | slice) -> Cases:
+        return Cases(self.signal[rows], self.hypothesis[rows], {k: v[rows] for k, v in self.state.items()})
+
+    def joined(self, *others: Cases) -> Cases:
+        every = (self, *others)
+        state = {name: torch.cat([each.state[name] for each in every]) for name in self.state}
+        return Cases(torch.cat([c.signal for c in every]), torch.cat([c.hypothesis for c in every]), state)
+
+    def with_state(self, state: State) -> Cases:
+        return replace(self, state=self.state | state)
+
+
 class Objective:
-    """z lists the named parameters and then the sensor's. Each row is for one signal and hypothesis."""
+    """z lists the named parameters and then the sensor's."""
 
     def __init__(self, candidate: Candidate, signals: Signals, sensors: Sensors | None, solver: str) -> None:
         self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
@@ -35,36 +58,55 @@ class Objective:
         self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)
         self.sds = torch.stack([torch.zeros_like(change) + p.sd for p in self.parameters], -1)
         self.size = len(self.names) + (0 if sensors is None else sensors.basis.shape[-1])
+        self.batched = all(ingredient.batched for ingredient in candidate)
 
     def columns(self, names: list[str]) -> list[int]:
         """Where these parameters are in z, followed by the sensor's."""
         return [*map(self.names.index, names), *range(len(self.names), self.size)]
 
-    def values(
-        self, signal: Int[Tensor, " R"], hypothesis: Tensor, z: Float[Tensor, "R P"]
-    ) -> dict[str, Tensor]:
-        named = self.means[signal] + self.sds[signal] * z[:, : len(self.names)]
+    def with_first_state(self, cases: Cases) -> Cases:
+        """`cases` with the state that this candidate has: what they bring, and otherwise its start."""
+        signals = self.signals.take(cases.signal)
+        first = {name: value for part in self.candidate for name, value in part.state(signals).items()}
+        return replace(cases, state={name: cases.state.get(name, value) for name, value in first.items()})
+
+    def values(self, cases: Cases, z: Float[Tensor, "R P"]) -> dict[str, Tensor]:
+        named = self.means[cases.signal] + self.sds[cases.signal] * z[:, : len(self.names)]
         values = dict(zip(self.names, named.unsqueeze(-1).unbind(-2), strict=True))
         if self.sensors is not None:
-            values["weights"] = self.sensors.weights(hypothesis, z[:, len(self.names) :])
-        return values
+            values["weights"] = self.sensors.weights(cases.hypothesis, z[:, len(self.names) :])
+        return values | cases.state
 
-    def loss(self, signal: Tensor, hypothesis: Tensor, z: Tensor) -> Float[Tensor, " R"]:
+    def model(self, cases: Cases, z: Float[Tensor, "R P"]) -> tuple[Prior, Rows]:
+        """Every term evaluated, and the observations with their weights and noise."""
+        values, signals = self.values(cases, z), self.signals.take(cases.signal)
+        prior = Prior(
+            Process(Latent(), values["level"].unsqueeze(-1)),
+            None if self.sensors is None else values["weights"][:, None, None],
+            values["noise"].exp().unsqueeze(-1) if signals.learns_noise else None,
+        )
+        for ingredient in sorted(self.candidate, key=lambda part: part.late):
+            prior = ingredient.add(prior, values, signals)
+        return prior, completed(signals, prior.weights, prior.noise, prior.shift)
+
+    def loss(self, cases: Cases, z: Tensor) -> Float[Tensor, " R"]:
         """Without a gradient. Infinite where the covariance cannot be factorised."""
-        parts = [self._loss(signal, hypothesis, rows, z[rows]) for rows in self._chunks(len(z))]
+        parts = [self._loss(cases[rows], z[rows]) for rows in self.chunks(len(z))]
         return torch.cat(parts).nan_to_num(torch.inf, torch.inf, torch.inf)
 
-    def bound(self, signal: Tensor, hypothesis: Tensor) -> Loss:
+    def bound(self, cases: Cases) -> Loss:
         """The loss and gradient of a fixed list of rows, for `minimise`."""
-        loss = partial(self._loss, signal, hypothesis)
+
+        def loss(rows: Tensor, z: Tensor) -> Tensor:
+            return self._loss(cases[rows], z)
 
         def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-            parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in self._chunks(len(z))]
+            parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in self.chunks(len(z))]
             return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
 
         return evaluate
 
-    def start(self, signal: Tensor, hypothesis: Tensor, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
+    def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
         grid = itertools.product(*((0.0,) if p.name in known else p.starts for p in self.parameters))
         tries = torch.tensor(list(itertools.islice(grid, 200)), dtype=sensor.dtype).to(sensor.device)
@@ -73,67 +115,18 @@ class Objective:
         z = torch.cat([z, sensor.unsqueeze(-2).expand(-1, len(tries), -1)], -1)
         if len(tries) == 1:
             return z[:, 0]
-        signal, hypothesis = (each.repeat_interleave(len(tries)) for each in (signal, hypothesis))
-        losses = self.loss(signal, hypothesis, z.flatten(0, 1))
-        return z[torch.arange(len(z), device=z.device), losses.view(len(z), -1).argmin(-1)]
+        rows = torch.arange(len(z), device=z.device)
+        losses = self.loss(cases[rows.repeat_interleave(len(tries))], z.flatten(0, 1))
+        return z[rows, losses.view(len(z), -1).argmin(-1)]
 
-    def components(
-        self, signal: Tensor, hypothesis: Tensor, z: Tensor, probability: Tensor, converged: Tensor
-    ) -> list[Components]:
-        """The rows with every term evaluated, as a result keeps them."""
-        found = []
-        for rows in [slice(None)] if self._batched else self._chunks(len(z)):
-            signals = self.signals.take(signal[rows])
-            prior, process, weights, noise = self._evaluated(signals, hypothesis[rows], signal[rows], z[rows])
-            unseen = _unseen(prior, completed(signals, weights, noise))
-            each = signal[rows], probability[rows], hypothesis[rows], converged[rows]
-            found.append(
-                Components(label(self.candidate), *each, process, weights, noise, unseen, prior.widening)
-            )
-        return found
-
-    def _evaluated(
-        self, signals: Signals, hypothesis: Tensor, signal: Tensor, z: Tensor
-    ) -> tuple[Prior, Process, Tensor | None, Tensor | None]:
-        values, prior = self.values(signal, hypothesis, z), Prior()
-        for ingredient in self.candidate:
-            prior = ingredient.add(prior, values, signals)
-        terms = (replace(term, scale=prior.amplitude, warp=prior.warp) for term in prior.latent.terms)
-        process = Process(replace(prior.latent, terms=()).plus(*terms), values["level"].unsqueeze(-1))
-        weights = values["weights"][:, None, None] if signals.weights is None else None
-        noise = prior.noise_share * values["noise"].exp().unsqueeze(-1) if signals.learns_noise else None
-        return prior, process, weights, noise
-
-    def _loss(self, signal: Tensor, hypothesis: Tensor, rows: Tensor | slice, z: Tensor) -> Tensor:
-        signals = self.signals.take(signal[rows])
-        prior, process, weights, noise = self._evaluated(signals, hypothesis[rows], signal[rows], z)
-        value = process.log_likelihood(completed(signals, weights, noise), self.solver).value
-        return z.square().sum(-1) / 2 - (value.sum(-1) + prior.log_density)
-
-    @property
-    def _batched(self) -> bool:
-        return all(ingredient.batched for ingredient in self.candidate)
-
-    def _chunks(self, count: int) -> list[slice]:
-        length = rows_at_once(self.signals) if self._batched else 1
+    def chunks(self, count: int) -> list[slice]:
+        length = rows_at_once(self.signals) if self.batched else 1
         return [slice(start, start + length) for start in range(0, count, length)]
 
-
-def _unseen(prior: Prior, rows: Rows) -> Unseen | None:
-    """A wave that the window averages away shows only through changes in its amplitude.
-
-    So a constant can be added to that unnoticed. Its deviation is taken as half the smallest amplitude.
-    """
-    waves = [(term.frequency, term.variance) for term in prior.latent.terms if term.frequency is not None]
-    if prior.amplitude is None or rows.windows.offsets is None or rows.weights is None or not waves:
-        return None
-    smallest, sizes = prior.amplitude(rows.windows.centres[..., 0]).amin(-1) / 2, []
-    for frequency, variance in waves:
-        phases = frequency[..., None, None] * rows.windows.offsets[:, 0]
-        real, imaginary = ((rows.weights * wave).sum(-1) for wave in (phases.cos(), phases.sin()))
-        gain = (real.square() + imaginary.square()).mean(-1)
-        sizes.append(smallest * variance.sqrt() * (-gain / 0.03**2).exp())
-    return Unseen(torch.stack([frequency for frequency, _ in waves], -1), torch.stack(sizes, -1))
+    def _loss(self, cases: Cases, z: Tensor) -> Tensor:
+        prior, rows = self.model(cases, z)
+        value = prior.process.log_likelihood(rows, self.solver).value
+        return z.square().sum(-1) / 2 - (value.sum(-1) + prior.log_density)
 
 
 def _noise(signals: Signals) -> Parameter:
@@ -142,8 +135,8 @@ def _noise(signals: Signals) -> Parameter:
     The data often give only an upper limit. A prior that leans towards that limit keeps the band honest.
     """
     change = signals.features["change"]
-    if signals.sparse:  # published means, as a rule, and their grain is counted here too
+    if signals.separate:  # published means, as a rule, and their grain is counted here too
         return Parameter("noise", (0.06 * change).log(), 3.0, (-1.3, -0.4, 0.6))
     # Rolling means that were rounded for publication seldom carry more error than that.
     rounded = (signals.noise.mean((1, 2)) > 1e-5 * change) & (signals.features["width"] >= 1.5)
-    return Parameter("noise", (0.5 * change * 0.01 ** rounded.double()).log(), 3.2, (-1.9, -1.0, -0.1))
+    return Parameter("noise", (change * torch.where(rounded, 0.005, 0.5)).log(), 3.2, (-1.9, -1.0, -0.1))

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..repeatable import summed
 from ..windows import Windows
 from .ensemble import Ensemble
 
@@ -45,7 +46,7 @@ class Part:
         level = self.ensemble.scaling.level
         settled = torch.zeros_like(level[:, 0])
         for each in self.ensemble.components:
-            settled.index_add_(0, each.signal, each.probability * each.converged)
+            settled += summed(each.probability * each.converged, each.signal, len(settled))
         verdict = Verdict("unconverged", "The optimiser ran out of steps; a better fit may exist.")
         flags = (settled < 0.5).unsqueeze(-1).expand_as(level).flatten().tolist()
         yield from ((place, verdict) for place, flag in zip(self.places, flags, strict=True) if flag)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..windows import Windows
+from .forms import FORMS, widths_of
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -56,7 +57,11 @@ class Sensors:
 
 
 def sensors_for(windows: Windows, kind: str) -> Sensors:
-    """The hypotheses for "symmetric" or "free" weights on windows in standard units."""
+    """The hypotheses for "symmetric" or "free" weights, or for those of a form."""
+    if kind in FORMS:
+        centres, basis, spreads, odds = widths_of(windows, kind)
+        every = torch.arange(len(odds), device=windows.device)
+        return Sensors((kind,) * len(odds), centres, spreads, odds, basis, every, every[:0], spreads[:0])
     places = _places(windows)
     radius = places.abs().amax(-1)
     taper = (1 - places.abs()).prod(-1)

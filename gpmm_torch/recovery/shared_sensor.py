@@ -19,7 +19,7 @@ from ..training.quasi_newton import Minima, curvature_root, minimise
 from .candidates import Catalogue
 from .groups import largest
 from .modes import best_modes
-from .objective import Objective
+from .objective import Cases, Objective
 from .search import search
 from .sensors import Sensors
 from .signals import Signals
@@ -68,7 +68,7 @@ class _Block:
         """The signals' own parameters at their best for each sensor, starting from the state's `rows`."""
         shape, size = (len(rows), len(self.signal)), self.z.shape[-1]
         hypothesis, weights = (values.repeat_interleave(shape[1], 0) for values in sensor)
-        whole = self.objective.bound(self.signal.repeat(shape[0]), hypothesis)
+        whole = self.objective.bound(Cases(self.signal.repeat(shape[0]), hypothesis))
 
         def loss(some: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
             value, gradient = whole(some, torch.cat([z, weights[some]], -1))

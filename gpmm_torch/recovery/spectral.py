@@ -40,6 +40,7 @@ def proposals(signals: Signals, sensors: Sensors) -> Proposals:
     found = Proposals(
         signal, sensors.start_hypotheses.repeat(len(signals)), sensors.starts.repeat(len(signals), 1)
     )
+    signals = signals.take(middle(signals, signals.policy.searched), 2)
     if (taps := _taps(signals)) is None:
         return found
     whittle = _Whittle(signals, sensors, taps)

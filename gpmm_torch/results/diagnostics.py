@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..observations import Rows
 from ..process import Conditional, Process
-from ..recovery.ensemble import Ensemble
+from ..recovery.ensemble import Components, Ensemble
 from ..recovery.signals import middle
+from .predictive import Predictive
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -29,6 +30,29 @@ def leave_one_out(model: Conditional) -> Float[Tensor, " N"]:
     """Each observation less its prediction from the others, in standard deviations. Zero if it is missing."""
     alpha = model.conditioned.solve(model.residual.unsqueeze(-1))[..., 0]
     return (alpha * model.conditioned.inverse_diagonal().rsqrt())[0, 0]
+
+
+def hidden_periods(ensemble: Ensemble) -> list[float]:
+    """Of the cycles that widen the band on a stated prior alone, in standard units."""
+    noted = (each.notes["hidden"] for each in ensemble.components if "hidden" in each.notes)
+    return sorted({round(period, 6) for periods in noted for period in periods.flatten().tolist()})
+
+
+def assumed_share(ensemble: Ensemble) -> float:
+    """How much narrower the band would be without those cycles, in the middle of the record."""
+
+    def seen(each: Components) -> Components:
+        terms = tuple(term for term in each.process.latent.terms if term.name != "hidden season")
+        return replace(
+            each, unseen=None, process=replace(each.process, latent=replace(each.process.latent, terms=terms))
+        )
+
+    points = ensemble.signals.windows[middle(ensemble.signals, 16)].points.flatten(0, 1)
+    points = points[:: math.ceil(len(points) / 100)]
+    without = replace(ensemble, components=tuple(map(seen, ensemble.components)))
+    bands = [Predictive(each, points) for each in (without, ensemble)]
+    narrow, wide = (float((band.quantile(0.975) - band.quantile(0.025)).sum()) for band in bands)
+    return max(0.0, 1 - narrow / wide) if wide > 0 else 0.0
 
 
 def finest_period(model: Conditional, solver: str) -> float | None:
@@ -51,6 +75,7 @@ def finest_period(model: Conditional, solver: str) -> float | None:
     periods = (high - low) * (1.5 / (high - low)) ** (ranks[:_PROBE_WAVES] / (_PROBE_WAVES - 1))
     rates = (2 * math.pi / periods)[:, None, None]
     seen = ((rates * windows.points[..., 0] + 1).sin() * rows.weights[0, 0]).sum(-1)
+    # Under a link, the waves are in g: each is as large as the link is steep.
     probe = Conditional(Process(model.process.latent), replace(rows, y=seen.unsqueeze(0)), solver)
     waves = (rates[:, 0] * x + 1).sin()
     kept = (probe.moments(x.unsqueeze(-1)).mean[0] * waves).sum(-1) / waves.square().sum(-1) >= 0.5

@@ -5,13 +5,14 @@ from __future__ import annotations
 import torch
 from gpytorch.kernels import Kernel
 
-from ..devices import resolve_device
+from ..devices import ignoring_default_device, resolve_device
 from ..files import PathLike
 from ..storage import read_saved
 from .several import BatchRecovery, Member
 from .single import Recovery
 
 
+@ignoring_default_device()
 def load(
     path: PathLike, device: str | torch.device = "auto", *, kernel: Kernel | None = None
 ) -> Recovery | BatchRecovery:

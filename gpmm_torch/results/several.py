@@ -25,7 +25,7 @@ from ..storage import Saved, save
 from ..windows import Windows
 from .figures import signal_panel
 from .predicting import Gathered, Predictor
-from .single import Recovery
+from .single import Recovery, steps_of
 from .tables import Query, prediction_table
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class BatchRecovery:
         self.metadata: dict[str, Any] = {}
         self._parts, self._verdicts, self._kind = parts, verdicts, kind
         self._windows, self._sensor = windows, sensor
-        self._predictors = tuple(map(Predictor, parts))
+        self._predictors = tuple(Predictor(part, len(names)) for part in parts)
         self._homes = {place: (part, index) for part in parts for index, place in enumerate(part.places)}
 
     @property
@@ -114,23 +114,28 @@ class BatchRecovery:
 
     def predict(self, x: Any = None) -> Prediction:
         """Every signal at the points x: (B, P), or for pandas a column each. An unrecovered one is NaN."""
-        if x is None and self._windows is None:
-            raise InputError(
-                "The signals differ in their windows. Give x, or use to_frame() for each at its own times."
-            )
-        x = self._dates() if x is None else x
+        if x is None:
+            if self._windows is None:
+                raise InputError(
+                    "The signals differ in their windows. Give x, or use to_frame() for each at its own."
+                )
+            x = caller_locations(self._windows, self._windows.positions)
         joint = Gathered(self._predictors, len(self), x)
-        return Prediction(*joint.moments, joint, partial(self._kind.present, x, names=self.names))
+        return Prediction(
+            *joint.moments, joint, partial(self._kind.present, x, names=self.names), joint.quantile
+        )
 
     def to_frame(self, x: Any = None, level: float = 0.95) -> pd.DataFrame:
         """A row for each signal and point: signal, x, mean, stddev, lower, upper and status.
 
-        Without `x`, each signal is given where its observations are dated.
+        Without `x`, each signal is given at every step of its periods, or where it was observed.
         """
-        if x is None and self._windows is None:
-            queries = [Query((p,), p.part.places, self._dates(p.part.windows)) for p in self._predictors]
+        if x is not None:
+            queries = [Query(self._predictors, range(len(self)), x)]
+        elif self._windows is not None:
+            queries = [Query(self._predictors, range(len(self)), _steps(self._windows))]
         else:
-            queries = [Query(self._predictors, range(len(self)), self._dates() if x is None else x)]
+            queries = [Query((p,), p.part.places, _steps(p.part.windows)) for p in self._predictors]
         return prediction_table(queries, self.names, self.status, level)
 
     def overview(self) -> pd.DataFrame:
@@ -206,13 +211,12 @@ class BatchRecovery:
     def _tally(self) -> str:
         return ", ".join(f"{count:,} {status}" for status, count in Counter(self.status).most_common())
 
-    def _dates(self, windows: Windows | None = None) -> Any:
-        windows = windows or self._windows
-        assert windows is not None
-        return caller_locations(windows, windows.positions)
-
 
 _OK = Verdict()
+
+
+def _steps(windows: Windows) -> Any:
+    return caller_locations(windows, steps_of(windows))
 
 
 def _weights(part: Part) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..containers import Kind, caller_locations, index_of
+from ..devices import ignoring_default_device
 from ..errors import ShapeError
 from ..files import PathLike
 from ..model import GPMM
@@ -23,7 +24,8 @@ from ..weights import fixed_weights
 from ..windows import Windows, as_windows
 from .figures import plot_recovery
 from .predictive import Predictive
-from .summary import Summary, summarise
+from .summarising import summarise
+from .summary import Summary
 from .to_model import likeliest_model
 
 if TYPE_CHECKING:
@@ -37,15 +39,17 @@ class Recovery:
     def __init__(self, windows: Windows, ensemble: Ensemble, kind: Kind) -> None:
         self._windows, self._ensemble, self._kind = windows, ensemble, kind
         self._summary: Summary | None = None
+        self._last: Predictive | None = None
         #: Anything of yours that JSON can hold. It is saved with the result.
         self.metadata: dict[str, Any] = {}
 
+    @ignoring_default_device()
     def predict(self, x: Any = None) -> Prediction:
         """The signal at the points x, (P,) or (P, D); by default where the observations are dated."""
         x = caller_locations(self._windows, self._windows.positions) if x is None else x
-        joint = _Joint(Predictive.at(self._ensemble, self._windows.query(x)))
-        return joint.prediction(partial(self._kind.present, x))
+        return self._at(x).prediction(partial(self._kind.present, x))
 
+    @ignoring_default_device()
     def observe(self, windows: Any, weights: Any = "sum", noise: Any = 0.0) -> Prediction:
         """Other totals or means of the signal: one for each of `windows`, labelled by where it is dated.
 
@@ -58,8 +62,10 @@ class Recovery:
         values = torch.atleast_2d(fixed_weights(weights, new)).detach().to(new.device, torch.float64)
         variance = checked_variance(noise, "noise", new.count).detach().to(values).expand(new.count)
         joint = _Joint(Predictive.through(self._ensemble, new, values), variance)
-        return joint.prediction(partial(self._kind.present, caller_locations(given, given.positions)))
+        dates = given.positions if given.labels is None else given.labels.unsqueeze(-1)
+        return joint.prediction(partial(self._kind.present, caller_locations(given, dates)))
 
+    @ignoring_default_device()
     def to_frame(self, x: Any = None, level: float = 0.95) -> pd.DataFrame:
         """A table indexed by x, of mean, stddev, lower and upper.
 
@@ -68,7 +74,7 @@ class Recovery:
         import pandas as pd
 
         x = caller_locations(self._windows, steps_of(self._windows)) if x is None else x
-        prediction = _Joint(Predictive.at(self._ensemble, self._windows.query(x))).prediction(Kind().plain)
+        prediction = self._at(x).prediction(Kind().plain)
         columns = {
             "mean": prediction.mean,
             "stddev": prediction.stddev,
@@ -76,6 +82,7 @@ class Recovery:
         }
         return pd.DataFrame(columns, index_of(x, len(prediction.mean)))
 
+    @ignoring_default_device()
     def to_model(self) -> GPMM:
         """The likeliest component as a `GPMM` in the caller's units, to train further or to embed.
 
@@ -88,12 +95,14 @@ class Recovery:
         """The posterior mean of the (M,) weights, or the weights as they were given."""
         return self._kind.array(self._ensemble.mean_weights()[0])
 
+    @ignoring_default_device()
     def summary(self) -> Summary:
         """The weights, noise and kernels found, checks on the fit, and warnings. Print it."""
         if self._summary is None:
             self._summary = summarise(self._windows, self._ensemble)
         return self._summary
 
+    @ignoring_default_device()
     def plot(
         self,
         path: PathLike | None = None,
@@ -115,6 +124,13 @@ class Recovery:
     def save(self, path: PathLike, metadata: dict[str, Any] | None = None) -> None:
         """Write everything to one file, for `load`. `metadata` defaults to the result's own."""
         save(replace(self._saved(), metadata=self.metadata if metadata is None else metadata), path)
+
+    def _at(self, x: Any) -> _Joint:
+        """The last one is kept, as the same points are often asked for again."""
+        predictive = Predictive.at(self._ensemble, self._windows.query(x))
+        if self._last is None or not torch.equal(self._last.points, predictive.points):
+            self._last = predictive
+        return _Joint(self._last)
 
     def _saved(self) -> Saved:
         return Saved("recovery", self._kind, self._windows, (Part(self._windows, self._ensemble, (0,)),))
@@ -146,7 +162,9 @@ class _Joint:
 
     def prediction(self, present: Any) -> Prediction:
         mean, variance = (values[0, 0] for values in self.predictive.moments)
-        return Prediction(mean, variance if self.noise is None else variance + self.noise, self, present)
+        if self.noise is not None and self.noise.any():
+            return Prediction(mean, variance + self.noise, self, present)
+        return Prediction(mean, variance, self, present, lambda share: self.predictive.quantile(share)[0, 0])
 
     def covariance(self) -> Tensor:
         covariance = self.predictive.covariance()[0, 0]

@@ -33,7 +33,7 @@ def prediction_table(
 
 def _rows(predictors: tuple[Predictor, ...], places: Sequence[int], x: Any, level: float) -> pd.DataFrame:
     joint = Gathered(predictors, len(places), x)
-    prediction = Prediction(*joint.moments, joint)
+    prediction = Prediction(*joint.moments, joint, quantile=joint.quantile)
     count = prediction.mean.shape[-1]
     points = index_of(x, count).to_frame(index=False)
     points.columns = ["x"] if points.shape[1] == 1 else [f"x{axis}" for axis in range(points.shape[1])]

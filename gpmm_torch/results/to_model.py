@@ -16,11 +16,15 @@ from torch import Tensor, nn
 from ..kernels.latent import Latent
 from ..kernels.modulated import ModulatedKernel
 from ..kernels.neural import NeuralNetworkKernel
+from ..kernels.profile import Profile
 from ..kernels.terms import ORDERS, Term
+from ..links import SoftplusLink
+from ..means import IndicatorMean
 from ..model import GPMM
 from ..noise import LearntVariance
+from ..process import Process
 from ..recovery.ensemble import Components, Ensemble
-from ..recovery.signals import Scaling
+from ..recovery.scaling import Scaling
 from ..weights import SoftmaxWeights, SymmetricSoftmaxWeights
 from ..windows import Windows
 
@@ -30,25 +34,41 @@ def likeliest_model(windows: Windows, ensemble: Ensemble) -> GPMM:
     """What was learnt is a parameter, and what was given stays fixed."""
     ensemble = copy.deepcopy(ensemble).to(torch.device("cpu"))
     best, scaling = ensemble.likeliest(), ensemble.scaling
-    rows, level, scale = best.rows(ensemble.signals), float(scaling.level), float(scaling.scale)
-    spread = scale * (1.0 if best.widening is None else float(best.widening))
-    assert isinstance(best.process.mean, Tensor)
-    mean = ConstantMean().double()
-    mean.constant = level + scale * best.process.mean.reshape(())
-    noise = rows.noise[0, 0] * (spread * scaling.gain) ** 2
+    process, rows, scale = best.process, best.rows(ensemble.signals), float(scaling.scale)
+    widening = 1.0 if best.widening is None else float(best.widening)
+    # The model's g is shift + stretch * the component's.
+    link, shift, stretch = None, float(scaling.level), scale
+    if process.link is not None:
+        link = SoftplusLink(knee := scale * process.link.knee.reshape(()))
+        shift, stretch = float(knee * process.link.offset), float(knee * process.link.stretch)
+    noise = rows.noise[0, 0] * (scale * widening * scaling.gain) ** 2
     noise = noise if len(noise) == 1 else scaling.unsorted(noise, windows.count).nan_to_num(0.0)
-    kernel = _kernel(best.process.latent, spread**2, scaling)
-    y, weights = scaling.observations(rows, windows.count), _weights(best, scaling)
-    model = GPMM(windows.to("cpu"), y, kernel, weights, noise, mean=mean, solver=ensemble.solver)
+    kernel, mean = (
+        _kernel(process.latent, (stretch * widening) ** 2, scaling),
+        _mean(process, shift, stretch, scaling),
+    )
+    y, weights = scaling.observations(rows, windows.count), _weights(best, scaling, ensemble)
+    model = GPMM(windows.to("cpu"), y, kernel, weights, noise, mean=mean, link=link, solver=ensemble.solver)
     if best.noise is not None and len(noise) == 1:
         model.noise_model = LearntVariance(noise[0])
         model.noise_model.set(noise)
     return model.to(windows.device)
 
 
-def _weights(best: Components, scaling: Scaling) -> Tensor | nn.Module | None:
-    if best.weights is None:
-        return scaling.weights
+def _mean(process: Process, shift: float, stretch: float, scaling: Scaling) -> nn.Module:
+    if isinstance(process.mean, Profile):
+        effect = process.mean.single().moved(scaling.origin[0], scaling.unit)
+        return IndicatorMean([replace(effect, values=stretch * effect.values)], [1.0], shift, bounded=False)
+    assert isinstance(process.mean, Tensor)
+    mean = ConstantMean().double()
+    mean.constant = shift + stretch * process.mean.reshape(())
+    return mean
+
+
+def _weights(best: Components, scaling: Scaling, ensemble: Ensemble) -> Tensor | nn.Module:
+    if best.weights is None or scaling.weights is not None:
+        alone = replace(best, probability=torch.ones_like(best.probability))
+        return replace(ensemble, components=(alone,)).mean_weights()[0]
     values = best.weights.flatten()
     symmetric = torch.allclose(values, values.flip(0), rtol=1e-9, atol=0)
     module = (SymmetricSoftmaxWeights if symmetric else SoftmaxWeights)(len(values)).double()

@@ -23,7 +23,7 @@ from ..observations import Rows
 from ..process import Process
 from ..recovery.custom import Custom
 from ..recovery.ensemble import Components, Ensemble, Unseen
-from ..recovery.signals import Scaling
+from ..recovery.scaling import Scaling
 
 _LABELS = {
     "Rhythm": "rhythm",
@@ -60,7 +60,7 @@ def _ensemble(signals: Any, scaling: Any, draws: Any, hypotheses: Any, solver: s
         alone = any(part.tag == "Custom" for part in each.candidate)
         for index in torch.arange(len(each.signal)).split(1 if alone else len(each.signal)):
             components.append(_Evaluated(signals, each, index).components)
-    return Ensemble(rows, units, tuple(components), hypotheses, solver)
+    return Ensemble(rows, units, tuple(components), hypotheses, solver, normal=True)
 
 
 class _Evaluated:
@@ -162,7 +162,11 @@ class _Evaluated:
             phases = frequency[..., None, None] * self.windows.offsets[:, 0]
             gain = sum((weights * wave).sum(-1).square() for wave in (phases.cos(), phases.sin()))
             sizes.append(smallest * variance.sqrt() * (-torch.as_tensor(gain).mean(-1) / 0.03**2).exp())
-        return Unseen(torch.stack([frequency for frequency, _ in waves], -1), torch.stack(sizes, -1))
+        return Unseen(
+            torch.stack([frequency for frequency, _ in waves], -1),
+            torch.stack(sizes, -1).unsqueeze(-2),
+            smallest.new_ones(1),
+        )
 
 
 def _label(part: Any) -> str:

@@ -6,6 +6,7 @@ import torch
 import gpmm_torch as gt
 from gpmm_torch.batch import jobs, running
 from gpmm_torch.errors import GPMMWarning, InputError, NumericalError, ShapeError
+from gpmm_torch.recovery.policy import POLICY
 from tests.recovery.planted import QUICK, assert_same, planted
 
 X = np.linspace(-1, 25, 14)
@@ -93,7 +94,7 @@ def test_a_table_gives_tables_with_its_names_and_times():
     frame = result.to_frame(level=0.5)
     assert list(frame.columns) == ["signal", "x", "mean", "stddev", "lower", "upper", "status"]
     np.testing.assert_allclose(frame.pivot(index="x", columns="signal", values="mean"), mean)
-    np.testing.assert_allclose(frame["upper"] - frame["mean"], 0.67449 * frame["stddev"], rtol=1e-4)
+    np.testing.assert_allclose(frame["upper"][frame["signal"] == "b"], alone.interval(0.5).upper, rtol=1e-6)
 
 
 def test_signals_from_pandas_keep_their_names_and_can_be_drawn(tmp_path):
@@ -205,7 +206,7 @@ def test_chunks_shrink_to_the_free_memory(chunks, monkeypatch):
 
 
 def test_a_fit_that_runs_out_of_steps_is_marked(monkeypatch):
-    monkeypatch.setattr("gpmm_torch.recovery.search._STEPS", 1)
+    monkeypatch.setitem(vars(POLICY), "steps", 1)
     assert gt.recover(*planted(2)[:2], **QUICK).status == ("unconverged",) * 2
 
 

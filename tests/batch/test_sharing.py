@@ -4,7 +4,7 @@ import torch
 
 import gpmm_torch as gt
 from gpmm_torch.errors import GPMMWarning, InputError
-from gpmm_torch.recovery import search
+from gpmm_torch.recovery import inference
 from gpmm_torch.recovery import shared_sensor as pool
 from gpmm_torch.training.quasi_newton import minimise
 from tests.recovery.planted import QUICK, assert_same, planted
@@ -42,7 +42,7 @@ def test_signals_of_different_lengths_share_a_sensor_that_a_constant_one_cannot_
 
 
 def test_weights_are_pooled_on_the_device_asked_for(device, monkeypatch):
-    for module in (search, pool):  # the simulated device is slow
+    for module in (inference, pool):  # the simulated device is slow
         monkeypatch.setattr(
             module, "minimise", lambda *given, **options: minimise(*given, **options | {"steps": 1})
         )

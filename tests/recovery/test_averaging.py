@@ -6,11 +6,12 @@ import torch
 
 import gpmm_torch as gt
 from gpmm_torch.process import Conditional
+from gpmm_torch.recovery.arguments import Settings
 from gpmm_torch.recovery.features import with_features
 from gpmm_torch.recovery.ingredients import Main
-from gpmm_torch.recovery.objective import Objective
+from gpmm_torch.recovery.objective import Cases, Objective
+from gpmm_torch.recovery.scaling import standardise
 from gpmm_torch.recovery.sensors import sensors_for
-from gpmm_torch.recovery.signals import standardise
 from scripts.benchmarks.cases import blurred, draw
 
 CHAINS, STEPS = 96, 1200
@@ -22,7 +23,7 @@ def metropolis(objective):
     sensors, signal = objective.sensors, torch.zeros(CHAINS, dtype=torch.long)
     z = torch.randn(CHAINS, objective.size, dtype=torch.float64)
     hypothesis = torch.multinomial(sensors.log_priors.exp(), CHAINS, replacement=True)
-    loss, states = objective.loss(signal, hypothesis, z), []
+    loss, states = objective.loss(Cases(signal, hypothesis), z), []
     for step in range(STEPS):
         # Differential evolution: each half moves along differences within the other, which is held still.
         moving = torch.arange(step % 2, CHAINS, 2)
@@ -30,7 +31,7 @@ def metropolis(objective):
         tried = z[moving] + (a - b) * 0.6 * torch.rand(len(moving), 1) + 0.01 * torch.randn_like(a)
         other = torch.multinomial(sensors.log_priors.exp(), len(moving), replacement=True)
         other = torch.where(torch.rand(len(moving)) < 0.5, other, hypothesis[moving])
-        new = objective.loss(signal[moving], other, tried)
+        new = objective.loss(Cases(signal[moving], other), tried)
         accepted = torch.rand(len(moving)).log() < loss[moving] - new
         rows = moving[accepted]
         z[rows], hypothesis[rows], loss[rows] = tried[accepted], other[accepted], new[accepted]
@@ -49,13 +50,13 @@ def metropolis(objective):
 def test_full_uncertainty_gives_the_band_of_mcmc(seed, taps):
     problem = blurred(draw(64, 3, seed, "matern32"), np.array(taps) / sum(taps), 0.05, seed + 10)
     result = gt.recover(problem.windows, problem.y, kernel="matern32")
-    signals, scaling = standardise(problem.windows, torch.tensor(problem.y)[None, None], "symmetric", "learn")
+    signals, scaling = standardise(problem.windows, torch.tensor(problem.y)[None, None], Settings())
     signals = with_features(signals)
     objective = Objective((Main("matern32"),), signals, sensors_for(signals.windows, "symmetric"), "auto")
     hypothesis, z = metropolis(objective)
     signal = torch.zeros_like(hypothesis)
-    (states,) = objective.components(signal, hypothesis, z, z[:, 0], signal == 0)
-    models = Conditional(states.process, states.rows(signals))
+    prior, rows = objective.model(Cases(signal, hypothesis), z)
+    models = Conditional(prior.process, rows)
     means, variances = models.moments((torch.tensor(problem.x)[:, None] - scaling.origin) / scaling.unit)
     samples = (means + variances.sqrt() * torch.randn(len(z), 4, len(problem.x))).flatten(0, 1)
     samples = (scaling.level + scaling.scale * samples).numpy()

@@ -51,9 +51,9 @@ def test_a_lagging_sensor_is_corrected():
     assert coverage > 0.85
 
 
-def test_a_step_gets_the_neural_network_kernel():
+def test_a_step_is_taken_for_a_jump():
     result, error, _ = judged(blurred(1.0 * (np.arange(66) > 28), FLAT, 0.02, 0))
-    assert favourite(result.summary().kernels).startswith("nn")
+    assert "jumps" in favourite(result.summary().kernels)
     assert error < 0.05
 
 

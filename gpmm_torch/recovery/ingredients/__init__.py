@@ -5,27 +5,38 @@ one to `kernel="auto"`, write such a class and list it in candidates.py. Everyth
 standard units of `Signals`, and values have shape (R, 1): a row each, shared by its members.
 """
 
-from .base import Ingredient, Parameter, Prior, Values
-from .cycles import HiddenSeason, Overtones, Rhythm, Season
+from .base import Ingredient, Parameter, Prior, State, Values
+from .cycles import Line, Overtones, Rhythm, Season
+from .instrument import Instrument
+from .positive import HEIGHTS, Positive
+from .regression import Covariates, Regression
 from .scales import Detail, Grain, Main, Trend, Unresolved
 from .step import Step
-from .variation import Amplitude, Pace, ShotNoise
+from .tails import Bursts, Jumps, Outliers, Swells, Tails
 
 __all__ = [
-    "Amplitude",
+    "HEIGHTS",
+    "Bursts",
+    "Covariates",
     "Detail",
     "Grain",
-    "HiddenSeason",
     "Ingredient",
+    "Instrument",
+    "Jumps",
+    "Line",
     "Main",
+    "Outliers",
     "Overtones",
-    "Pace",
     "Parameter",
+    "Positive",
     "Prior",
+    "Regression",
     "Rhythm",
     "Season",
-    "ShotNoise",
+    "State",
     "Step",
+    "Swells",
+    "Tails",
     "Trend",
     "Unresolved",
     "Values",

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...kernels.latent import Latent
-from ...kernels.profile import Profile
 from ...kernels.terms import Term
+from ...process import Process
 from ..signals import Signals
 
 Values = Mapping[str, Tensor]
+#: What is inferred along the signal rather than optimised: (R, S, ...) tensors by name.
+State = dict[str, Tensor]
 
 
 class Parameter(NamedTuple):
@@ -29,24 +31,37 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """f(x) = level + amplitude(x) g(warp(x)), with g a zero-mean process of covariance `latent`."""
+    """The model of R rows, as far as the ingredients so far have built it."""
 
-    latent: Latent = Latent()  # noqa: RUF009
-    amplitude: Profile | None = None
-    warp: Profile | None = None
-    widening: Tensor | None = None  # of the band, for an amplitude or warp that is only an estimate
-    noise_share: Tensor | float = 1.0  # (R, #S, #N): the variance of η over the learnt noise
+    process: Process
+    weights: Tensor | None  # (R, 1, #N, M), if they are learnt
+    noise: Tensor | None  # (R, #S, #N), beyond what is known
+    shift: Tensor | None = None  # (R, 1, N): what sensors add to their readings
     log_density: Tensor | float = 0.0  # of any further priors on the parameters
+    notes: dict[str, Tensor] = field(default_factory=dict)  # for the summary
 
     def plus(self, *terms: Term) -> Prior:
-        return replace(self, latent=self.latent.plus(*terms))
+        return self.with_latent(self.process.latent.plus(*terms))
+
+    def with_latent(self, latent: Latent) -> Prior:
+        return replace(self, process=replace(self.process, latent=latent))
+
+    def plus_noise(self, variance: Tensor) -> Prior:
+        return replace(self, noise=variance if self.noise is None else self.noise + variance)
+
+    def noting(self, **notes: Tensor) -> Prior:
+        return replace(self, notes=self.notes | notes)
 
 
 class Ingredient(ABC):
     #: The roles that must be filled already.
     needs: ClassVar[frozenset[str]] = frozenset()
-    #: Whether it explains so much that the kernel found without it says little.
+    #: Whether it explains so much that every base kernel is fitted again once it has won as an extra.
     dominant: ClassVar[bool] = False
+    #: A kind of ingredient whose place it takes, starting from what that has found.
+    replaces: ClassVar[type | None] = None
+    #: Whether it is added after the others, and so after any link.
+    late: ClassVar[bool] = False
     #: Whether `add` can take many rows at once.
     batched: ClassVar[bool] = True
 
@@ -61,6 +76,10 @@ class Ingredient(ABC):
 
     @abstractmethod
     def parameters(self, signals: Signals) -> list[Parameter]: ...
+
+    def state(self, signals: Signals) -> State:
+        """Where anything that it infers along the signal starts. `add` finds it among the values."""
+        return {}
 
     @abstractmethod
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior: ...

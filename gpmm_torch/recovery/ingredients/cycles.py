@@ -11,7 +11,10 @@ from torch import Tensor
 
 from ...kernels.terms import Term
 from ..signals import Signals
+from ..unseen import Cycle, cycle_size
 from .base import Ingredient, Parameter, Prior, Values, finest_scale, only_if
+
+_FOREVER = 1e4  # times the length of the record
 
 
 @dataclass(frozen=True)
@@ -44,85 +47,121 @@ class Rhythm(Ingredient):
 
 
 @dataclass(frozen=True)
-class Season(Ingredient):
-    """A pattern that repeats, and changes slowly. Its period is given, or is a line in the spectrum of y."""
+class Line(Ingredient):
+    """A pattern that repeats and changes slowly, at the period of the sharpest line in the spectrum of y."""
 
-    period: float | None = None
-    harmonics: int = 3
-    roles = frozenset({"season", "fundamental"})
+    roles = frozenset({"line"})
     dominant = True
     label = "season"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        span = signals.features["span"]
-        parameters = [
-            Parameter("season.variance", signals.features["change"].log(), 2.5, (-1.0, 0.0, 1.0)),
-            Parameter("season.length", span.log() + 0.5, 1.5),
-            Parameter("season.decay", 0.7, 0.7),
+        span, period = signals.features["span"], signals.features["season.period"]
+        return [
+            Parameter("line.variance", signals.features["change"].log(), 2.5, (-1.0, 0.0, 1.0)),
+            Parameter("line.length", span.log() + 0.5, 1.5),
+            Parameter("line.decay", 0.7, 0.7),
+            Parameter("line.period", period.log(), (period / span / 4).clamp(1e-3, 0.05)),
         ]
-        if self.period is None:
-            period = signals.features["season.period"]
-            parameters.append(Parameter("season.period", period.log(), (period / span / 4).clamp(1e-3, 0.05)))
-        return parameters
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        orders = range(1, self.harmonics + 1)
-        return prior.plus(*_harmonics(self.period, orders, values["season.variance"], values, signals))
+        return prior.plus(*_of_line(range(1, 4), values["line.variance"], values, signals))
 
     def log_prior(self, signals: Signals) -> Tensor | float:
-        if self.period is not None:
-            return 0.0
         strength = signals.features.get("season.strength")
         # The line was the best of about N/2 frequencies.
         return -math.inf if strength is None else only_if(strength > 1, -1 - signals.features["count"].log())
 
 
 @dataclass(frozen=True)
-class HiddenSeason(Season):
-    """A period equal to a flat window's length. It averages away, and shows only as its amplitude changes."""
-
-    roles = frozenset({"season"})
-    needs = frozenset({"amplitude"})
-    dominant = False
-
-    def log_prior(self, signals: Signals) -> float:
-        return -5.0
-
-
-@dataclass(frozen=True)
 class Overtones(Ingredient):
-    """The higher harmonics of a season with sharp features."""
+    """The higher harmonics of a line with sharp features."""
 
-    period: float | None = None
-    first: int = 4
-    last: int = 7
     roles = frozenset({"overtones"})
-    needs = frozenset({"fundamental"})
+    needs = frozenset({"line"})
     label = "overtones"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         return [Parameter("overtones.variance", 0.0, 1.5)]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        variance = values["season.variance"] + values["overtones.variance"]
-        return prior.plus(
-            *_harmonics(self.period, range(self.first, self.last + 1), variance, values, signals)
-        )
+        variance = values["line.variance"] + values["overtones.variance"]
+        return prior.plus(*_of_line(range(4, 8), variance, values, signals))
 
     def log_prior(self, signals: Signals) -> Tensor | float:
-        return 0.0 if self.period is not None else only_if(signals.features["season.period"] > 7.8, 0.0)
+        period = signals.features.get("season.period")
+        return -math.inf if period is None else only_if(period > 7.8, 0.0)
 
 
-def _harmonics(
-    given: float | None, orders: Iterable[int], log_variance: Tensor, values: Values, signals: Signals
-) -> Iterator[Term]:
+def _of_line(orders: Iterable[int], log_variance: Tensor, values: Values, signals: Signals) -> Iterator[Term]:
     """Terms whose variances fall as a power of their order."""
-    period = values["season.period"].exp() if given is None else torch.full_like(log_variance, given)
-    memory, decay = values["season.length"].exp().unsqueeze(-1), values["season.decay"].exp()
+    memory, decay = values["line.length"].exp().unsqueeze(-1), values["line.decay"].exp()
     for order in orders:
-        variance = (log_variance - decay * math.log(order)).exp()
-        if given is None and order > 1:
-            # Beyond the observations' Nyquist frequency, a harmonic could pose as a lower one.
-            visible = signals.features["season.period"].unsqueeze(-1) > 1.95 * order
-            variance = variance * (visible + 1e-8)
-        yield Term("matern32", variance, memory, 2 * math.pi * order / period, name="season")
+        # Beyond the observations' Nyquist frequency, a harmonic could pose as a lower one.
+        visible = (signals.features["season.period"].unsqueeze(-1) > 1.95 * order) | (order == 1)
+        variance = (log_variance - decay * math.log(order)).exp() * (visible + 1e-8)
+        yield Term(
+            "matern32", variance, memory, 2 * math.pi * order / values["line.period"].exp(), name="season"
+        )
+
+
+@dataclass(frozen=True)
+class Season(Ingredient):
+    """A fixed pattern of a known or implied period, and slow changes in its first few harmonics.
+
+    A window may hide the pattern and show the changes, and the two then have sizes of their own.
+    """
+
+    cycle: Cycle
+    label = "season"
+
+    @property
+    def roles(self) -> frozenset[str]:
+        return frozenset({self._name})
+
+    @property
+    def needs(self) -> frozenset[str]:  # type: ignore[override]
+        """Without a link, a hidden pattern leaves no trace, and unseen.py allows for it at no cost."""
+        return frozenset({"link"} if 1 in self.cycle.hidden and not self.cycle.given else ())
+
+    @property
+    def _name(self) -> str:
+        return f"season {self.cycle.period:.6g}"
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        if self.cycle.hidden:
+            size = 2 * cycle_size(signals).log(), 2 * signals.policy.cycle_spread
+        else:
+            size = signals.features["change"].log(), 2.5
+        change, span = signals.features["change"].log(), signals.features["span"].log()
+        return [
+            Parameter(f"{self._name}.variance", *size, (-1.0, 0.0, 1.0)),
+            Parameter(f"{self._name}.decay", -0.1, 0.8),
+            Parameter(f"{self._name}.drift", *((change - 2, 2.5) if self.cycle.hidden else (-3.5, 1.2))),
+            Parameter(f"{self._name}.length", (span + math.log(self.cycle.period)) / 2 + 1, 1.5),
+        ]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        cycle, keys = self.cycle, ("variance", "decay", "drift", "length")
+        variance, decay, drift, length = (values[f"{self._name}.{key}"].exp() for key in keys)
+        drift = drift if cycle.hidden else drift * variance
+        orders = torch.arange(1, max(cycle.fitted) + 1, dtype=decay.dtype, device=decay.device)
+        shares, terms = (-decay.unsqueeze(-1) * orders.log()).softmax(-1), []
+        for order in cycle.fitted:
+            share, frequency = (
+                shares[..., order - 1],
+                torch.full_like(decay, 2 * math.pi * order / cycle.period),
+            )
+            name = "hidden season" if order in cycle.hidden else "season"
+            terms.append(
+                Term("matern12", variance * share, _FOREVER * signals.each("span"), frequency, name=name)
+            )
+            if order <= signals.policy.drifting_harmonics:
+                memory = (length + cycle.period).unsqueeze(-1)
+                terms.append(Term("matern12", drift * share, memory, frequency, name="drift of season"))
+        return prior.plus(*terms)
+
+    def log_prior(self, signals: Signals) -> Tensor | float:
+        if self.cycle.given:
+            return 0.0
+        probability = self.cycle.probability(signals)
+        return (probability / (1 - probability)).log().clamp_min(signals.policy.odds_of_any_cycle)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor
 from ...kernels.terms import Shape, Term
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Values, finest_scale, only_if
+
+_OVER_A_WINDOW = 0.7
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class _Scale(Ingredient):
         first = values[f"{self.name}.length"]
         others = [first + values[f"{self.name}.stretch{axis}"] for axis in range(1, signals.windows.dims)]
         lengthscale = torch.stack([first, *others], -1).exp()
+        if signals.separate and not isinstance(self, Grain):  # what varies within one window is grain
+            lengthscale = lengthscale + _OVER_A_WINDOW
         return prior.plus(
             Term(self.shape, values[f"{self.name}.variance"].exp(), lengthscale, name=self.name)
         )
@@ -63,7 +67,7 @@ class Trend(_Scale):
     def log_prior(self, signals: Signals) -> Tensor:
         thirds = zip(signals.y.chunk(3, -1), signals.mask.chunk(3, -1), strict=True)
         levels = torch.stack([y.sum(-1) / mask.sum(-1).clamp_min(1) for y, mask in thirds], -1).flatten(1)
-        return only_if((levels.amax(-1) - levels.amin(-1) > 1.3) & (signals.features["count"] >= 24), -1.0)
+        return only_if((levels.amax(-1) - levels.amin(-1) > 1.3) & (signals.features["count"] >= 9), -1.0)
 
 
 @dataclass(frozen=True)
@@ -133,10 +137,8 @@ class Unresolved(Ingredient):
         # Averaging M measurements leaves about 1 / (M tanh(gap / 2 length)) of this term's variance.
         size = _measurements(signals).unsqueeze(-1)
         variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
-        return replace(
-            prior.plus(Term("matern12", variance, length.unsqueeze(-1), name="grain")),
-            noise_share=prior.noise_share * (1 - share).unsqueeze(-1),
-        )
+        grain = Term("matern12", variance, length.unsqueeze(-1), name="grain")
+        return prior.plus(grain).plus_noise(-(share * values["noise"].exp()).unsqueeze(-1))
 
 
 def _measurements(signals: Signals) -> Tensor:

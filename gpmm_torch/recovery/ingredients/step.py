@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-
-from torch import Tensor
+from dataclasses import dataclass
 
 from ...kernels.neural import neural_latent
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, Values, only_if
+from .base import Ingredient, Parameter, Prior, Values
 
 
 @dataclass(frozen=True)
 class Step(Ingredient):
     """One sharp change, by the neural-network kernel."""
 
-    roles = frozenset({"trend", "variation", "cycle", "season", "grain"})  # it stands alone
     label = "nn"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
@@ -33,8 +29,4 @@ class Step(Ingredient):
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         step = (values[f"step.{name}"] for name in ("variance", "length", "origin", "bias"))
-        return replace(prior, latent=neural_latent(*step).plus(*prior.latent.terms))
-
-    def log_prior(self, signals: Signals) -> Tensor | float:
-        share = signals.features.get("jump.share")
-        return -math.inf if share is None else only_if(share > 0.7, 0.0)
+        return prior.with_latent(neural_latent(*step).plus(*prior.process.latent.terms))

@@ -1,0 +1,79 @@
+"""Responses of a known form, which have one width: a time constant, or a standard deviation."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..windows import Windows
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+class Form(NamedTuple):
+    """Weights in proportion to exp(-(distance / width)**power / power)."""
+
+    power: int
+    usual: float  # the width that a window is usually made for, as a share of its furthest distance
+
+
+FORMS = {"exponential": Form(1, 0.22), "gaussian": Form(2, 0.3)}
+#: Whoever sets a window knows the response roughly, and makes it long enough. The log of the width is this
+#: far from the usual one: with normal tails above, and Cauchy's below.
+_SPREAD = 0.35
+_RATIO, _WIDER = 1.45, 3  # between the widths that are tried, and how many are wider than the usual
+_NARROWEST = 0.3  # in steps
+
+
+def distances(windows: Windows, form: str) -> Float[Tensor, " M"]:
+    """From the centre, or for a lag from the latest measurement, unless readings are dated by their start."""
+    if windows.offsets is None or (windows.dims > 1 and form == "exponential"):
+        raise InputError(f"weights={form!r} needs windows that are all alike, such as Windows.sliding gives.")
+    offsets = windows.offsets
+    if form == "gaussian":
+        return (offsets - (offsets.amin(0) + offsets.amax(0)) / 2).norm(dim=-1)
+    return offsets[:, 0] - offsets.min() if windows.align == "start" else offsets.max() - offsets[:, 0]
+
+
+def of_width(windows: Windows, form: str, width: Tensor | float) -> Float[Tensor, "... M"]:
+    power = FORMS[form].power
+    return (-((distances(windows, form) / width) ** power) / power).softmax(-1)
+
+
+def of_score(windows: Windows, form: str, score: Float[Tensor, "R 1"]) -> Float[Tensor, "R M"]:
+    """For a standard normal score of the width, on a prior that is broad enough to do without tails."""
+    return of_width(windows, form, FORMS[form].usual * distances(windows, form).max() * (1.2 * score).exp())
+
+
+def width_of(windows: Windows, form: str, weights: Float[Tensor, "R M"]) -> Float[Tensor, " R"]:
+    """The inverse of `of_width`, from the largest weight and the next."""
+    power, spans = FORMS[form].power, distances(windows, form)
+    near = spans.argmin()
+    far = torch.where(spans > spans[near] + 1e-6 * spans.max(), spans, torch.inf).argmin()
+    fall = (weights[:, near] / weights[:, far]).log().clamp(1e-12, 700)
+    return ((spans[far] ** power - spans[near] ** power) / (power * fall)) ** (1 / power)
+
+
+def widths_of(windows: Windows, form: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A ladder of widths: their logits, the one direction, their spreads along it, and their log priors."""
+    (power, usual), spans = FORMS[form], distances(windows, form)
+    reach = float(spans.max())
+    step = float(spans.unique().diff().max())
+    lowest = math.ceil(math.log(_NARROWEST * step / (usual * reach), _RATIO))
+    ladder = [rung for rung in range(min(lowest, 0), _WIDER + 1) if rung >= -1 or rung % 2 == 0]
+    rungs = torch.tensor(ladder, dtype=spans.dtype).to(spans.device) * math.log(_RATIO)
+    rates = (usual * rungs.exp()) ** -power / power
+    direction = -((spans / reach) ** power)
+    spreads = rates * power * math.log(_RATIO) / 3
+    odds = -torch.where(rungs > 0, (scores := (rungs / _SPREAD).square()) / 2, scores.log1p())
+    return (
+        rates.unsqueeze(-1) * direction,
+        direction.unsqueeze(-1),
+        spreads.unsqueeze(-1),
+        odds.log_softmax(0),
+    )

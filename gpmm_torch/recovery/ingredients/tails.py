@@ -1,0 +1,191 @@
+"""Heavy tails: a variance for each reading or each step of the signal, which training/scales.py infers."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from ...kernels.profile import Profile
+from ...kernels.terms import Term
+from ...process import sites_of
+from ...repeatable import summed
+from ...training.scales import Inferred
+from ..policy import Policy
+from ..signals import Signals
+from .base import Ingredient, Parameter, Prior, State, Values
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_ORDINARY = 0.95  # the share of the variances that start as the least
+_UNLIKELY = 0.05
+_MARGIN = 8  # knots beyond each end of the record, each twice as far as the last
+
+
+class Tails(Ingredient):
+    """Its state is the variances, under its `name`, their distribution, and which of them are large."""
+
+    label: ClassVar[str]
+    name: ClassVar[str]
+    #: How many neighbours may share one size.
+    runs: ClassVar[tuple[int, ...]] = (1,)
+    #: How far the scales move in one update. They all move at once, and neighbours claim the same feature.
+    step: ClassVar[float] = 0.7
+    #: The sizes that a variance may have, in its `unit`.
+    sizes: ClassVar[tuple[float, ...]]
+
+    @abstractmethod
+    def leverage(self, signals: Signals) -> Float[Tensor, " L"]:
+        """How much of an observation each of its variances stands for."""
+
+    @abstractmethod
+    def unit(self, values: Values, signals: Signals) -> Float[Tensor, "R 1"]: ...
+
+    def state(self, signals: Signals) -> State:
+        y, runs, count = signals.y, len(self.runs), len(self.sizes)
+        shares = y.new_full((len(y), 1, runs, count), (1 - _ORDINARY) / (count - 1))
+        shares[..., 0] = _ORDINARY
+        nothing = y.new_zeros(len(y), 1, len(self.leverage(signals)))
+        return {self.name: nothing + 1e-12, f"{self.label}.shares": shares, f"{self.label}.large": nothing}
+
+    def most_large(self, policy: Policy) -> float:
+        """The largest share of its variances that are expected not to be the least."""
+        return 1.0
+
+    def aimed_at(self, found: Inferred) -> Tensor:
+        return found.variances
+
+    def log_prior(self, signals: Signals) -> float:
+        return signals.policy.tail_odds
+
+
+@dataclass(frozen=True)
+class Outliers(Tails):
+    """Readings with far more noise than the others."""
+
+    label = name = "outliers"
+    roles = frozenset({"outliers"})
+    sizes = (1e-6, *(4.0**power for power in range(2, 16)))
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        return []
+
+    def leverage(self, signals: Signals) -> Tensor:
+        return torch.ones_like(signals.y[0, 0])
+
+    def unit(self, values: Values, signals: Signals) -> Tensor:
+        return signals.noise.mean(-1) + sum(
+            value.exp() for name, value in values.items() if name.endswith("noise")
+        )
+
+    def most_large(self, policy: Policy) -> float:
+        return policy.outlier_share
+
+    def aimed_at(self, found: Inferred) -> Tensor:
+        """Ordinary readings get nothing. What each has by its small chance would add up to a second noise."""
+        return found.variances * found.large.square() / (found.large.square() + _UNLIKELY**2)
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        noisy = signals.features["noisy"]
+        return prior.plus_noise(noisy * values[self.name]).noting(
+            outliers=noisy * values[f"{self.label}.large"]
+        )
+
+
+@dataclass(frozen=True)
+class Jumps(Tails):
+    """A process that fades at one rate and is kicked at every step, mostly by next to nothing.
+
+    Fading slowly it makes steps, and fading fast spikes. Its variance V follows from the kicks, and it
+    is then a Matérn-1/2 term with the scale √V and the warp x / length + log √V.
+    """
+
+    label = name = "jumps"
+    roles = frozenset({"jumps"})
+    sizes = tuple(4.0**power for power in range(-13, 5))
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        return [
+            Parameter("jumps.length", (signals.features["width"] + signals.features["gap"]).log() + 0.5, 3.0)
+        ]
+
+    def leverage(self, signals: Signals) -> Tensor:
+        sites, measure = sites_of(signals.windows), signals.windows.measure
+        used = (
+            torch.ones_like(sites.index, dtype=signals.y.dtype) if measure is None else (measure > 0).double()
+        )
+        return summed((used / used.sum(-1, keepdim=True)).flatten(), sites.index.flatten(), len(sites.points))
+
+    def unit(self, values: Values, signals: Signals) -> Tensor:
+        return torch.ones_like(signals.y[..., 0])
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        x, step = sites_of(signals.windows).points[:, 0], signals.features["gap"][0]
+        kicks, length = values[self.name], values["jumps.length"].exp().unsqueeze(-1).clamp_min(step / 10)
+        # Beyond the record, the kicks have their mean size.
+        margin = step * 2 ** torch.arange(_MARGIN, dtype=x.dtype, device=x.device)
+        usual = kicks.detach().mean(-1, keepdim=True).expand(-1, -1, _MARGIN)
+        knots, kicks = (
+            torch.cat([x[0] - margin.flip(0), x, x[-1] + margin]),
+            torch.cat([usual, kicks, usual], -1),
+        )
+        gaps = knots.diff(prepend=(knots[:1] - margin[-1]))
+        steps = torch.expm1(-2 * gaps / length) / torch.expm1(-2 * step / length)
+        fading = (knots - knots[0]) / length
+        warp = ((kicks * steps).log() + 2 * fading).logcumsumexp(-1) / 2
+        slopes, one = (1 / length).expand(-1, -1, 2), torch.ones_like(length)
+        scale = Profile(knots, warp - fading, logarithmic=True)
+        term = Term(
+            "matern12",
+            one[..., 0],
+            length,
+            None,
+            scale,
+            Profile(knots, length * warp, slopes * length),
+            self.label,
+        )
+        return prior.plus(term)
+
+
+@dataclass(frozen=True)
+class Bursts(Jumps):
+    """Kicks whose size lasts a while, which is changing volatility."""
+
+    label = "bursts"
+    runs = (16, 48)
+    replaces = Jumps
+    step = 0.3
+
+
+@dataclass(frozen=True)
+class Swells(Ingredient):
+    """A smooth process in place of bursts, whose size follows the kicks that they were found to have."""
+
+    label = "swells"
+    roles = frozenset({"jumps"})
+    replaces = Bursts
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        steps = signals.features["gap"].log()
+        return [
+            Parameter("swells.variance", 2.0, 2.0),
+            Parameter("swells.length", steps + 2, 1.0, (-1.0, 0.0, 1.0)),
+        ]
+
+    def state(self, signals: Signals) -> State:
+        return Bursts().state(signals)
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        run = Bursts.runs[0] + 1
+        kicks = avg_pool1d(values[Bursts.name], run, 1, run // 2, count_include_pad=False)
+        scale = Profile(sites_of(signals.windows).points[:, 0], kicks.log() / 2, logarithmic=True)
+        variance, length = values["swells.variance"].exp(), values["swells.length"].exp().unsqueeze(-1)
+        return prior.plus(Term("matern52", variance, length, scale=scale, name=self.label))
+
+    def log_prior(self, signals: Signals) -> float:
+        return signals.policy.tail_odds

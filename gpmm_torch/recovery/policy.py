@@ -1,0 +1,84 @@
+"""The rules that `recover` follows, and their numbers. scripts/ablation.py measures what each earns.
+
+The prior of each parameter stands beside it, in ingredients/ and sensors.py. Evidence is in nats.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Policy:
+    # What is weighed.
+    #: The ingredients that are not offered unless the caller asks for them, by their labels.
+    without: frozenset[str] = frozenset()
+    #: How far below zero, as a share of their range, noisy readings of a positive signal may go.
+    deepest_reading: float = 0.2
+    #: The log odds that such a signal is positive, and does not just have a baseline of zero.
+    odds_below_zero: float = -4.0
+    #: How many times its range above zero a noisy signal is not tried with a link.
+    far_from_zero: float = 1.0
+    #: A signal that is free to be negative seldom bottoms out at zero. Nearer than this share of its
+    #: range adds no more to the odds that it is positive.
+    nearest_to_zero: float = 0.01
+    #: The log odds that whole numbers are counts.
+    count_odds: float = 2.0
+    #: The log odds of outliers, and of jumps, spikes or bursts.
+    tail_odds: float = -3.0
+    #: Outliers are expected no more often than this, so each must be clear. Else a response that is a little
+    #: wrong has the peaks of its signal discounted.
+    outlier_share: float = 1e-3
+    #: The most harmonics of a period that are fitted where windows hide some, and where they show them all.
+    harmonics: int = 6
+    visible_harmonics: int = 12
+    #: How many of them may change with time.
+    drifting_harmonics: int = 3
+
+    # What the windows cannot see. A size is a standard deviation, and is log-normal.
+    #: A wave is hidden if no window passes this share of it.
+    hidden_gain: float = 0.15
+    #: A hidden cycle's median size as a share of a positive signal's level, and the deviation of its log.
+    cycle_size: float = 0.1
+    cycle_spread: float = 1.0
+    #: Its median size for any other signal, and its largest median, in changes from window to window.
+    cycle_in_changes: float = 1.0
+    most_cycle_in_changes: float = 3.0
+    #: The share of an indicator's own hidden pattern by which the signal's may differ.
+    indicator_doubt: float = 0.25
+    #: The probability of a cycle that the dates, or the length of an exact window, only suggest.
+    implied_cycle: float = 0.4
+    #: The log odds of a cycle as long as any other flat window, which the data must then prove.
+    odds_of_any_cycle: float = -10.0
+    #: The lengths, in steps, that people average over to remove a cycle.
+    calendar_lengths: tuple[int, ...] = (3, 4, 7, 12, 24, 48, 52, 96, 144, 168, 288)
+
+    # The search.
+    #: Longer signals are searched on this many observations, in four stretches, and then refitted whole.
+    searched: int = 1024
+    steps: int = 80
+    tolerance: float = 0.03
+    #: A link or scales are updated, and the parameters then take a few steps, until neither gains this.
+    rounds: int = 8
+    sweeps: int = 4
+    steps_in_round: int = 4
+    round_tolerance: float = 1.0
+    #: The excess kurtosis from which heavy tails are fitted at all.
+    heavy: float = 0.6
+    #: How many of the bases are fitted under a link or heavy tails, which cost more and need less of them.
+    bases_with_state: int = 4
+    #: How far behind the best such a fit is given up.
+    behind: float = 4.0
+    #: How far behind the best an optimum is dropped, and what an addition must gain to be built on.
+    hopeless: float = 25.0
+    worthwhile: float = 3.0
+
+    # The average.
+    #: No kernel is exactly right, so beyond this many observations the evidence between them grows as √N.
+    trusted: float = 60.0
+    #: A wide response to a rough signal passes for a narrow one to a smooth signal, so the evidence for a
+    #: width is cut this much more.
+    doubt_of_widths: float = 2.0
+
+
+POLICY = Policy()

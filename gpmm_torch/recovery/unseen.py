@@ -1,0 +1,161 @@
+"""What the windows cannot see. The evidence has no opinion on it, so its size has a stated prior."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .ensemble import Unseen
+from .signals import Signals
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+#: The prior of a size is cut at these probabilities, and each slice stands at its middle.
+_CUTS = (0.0, 0.3, 0.6, 0.78, 0.9, 0.97, 1.0)
+_MOST_WAVES = 12
+_SAMPLED_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A period in standard units, and which of its harmonics the windows hide and a model fits."""
+
+    period: float
+    carried: int  # how many the steps are fine enough for
+    hidden: tuple[int, ...]
+    fitted: tuple[int, ...]
+    averaged: bool  # whether some window hides the period itself, though another sensor may show it
+    given: bool = False
+    dated: bool = False  # implied by the calendar, and not just by the length of the window
+
+    def probability(self, signals: Signals) -> Float[Tensor, " B"]:
+        """A noisy sensor has the window that it has. Whoever publishes exact means chose theirs."""
+        chosen = (signals.features["rounded"] > 0) | signals.partly_exact | self.dated
+        steps = self.period / signals.features["gap"]
+        usual = torch.stack([(steps - n).abs() < 0.01 for n in signals.policy.calendar_lengths]).any(0)
+        implied = (chosen & (usual | self.dated) & (signals.weights is not None)).double()
+        return torch.ones_like(steps) if self.given else signals.policy.implied_cycle * implied
+
+
+def cycles_of(
+    given: Sequence[float] | None, calendar: Sequence[float], signals: Signals
+) -> tuple[Cycle, ...]:
+    """The `given` periods, and those that the `calendar` or a flat window suggest and the windows hide."""
+    if signals.windows.dims > 1:
+        if given:
+            raise InputError("period= is for one dimension. For a periodic field, pass a GPyTorch kernel.")
+        return ()
+    cycles = [_cycle(period, signals, given=True) for period in given or ()]
+    if given is not None and not given:  # the caller knows that there is none
+        return ()
+    suggested = [(period, True) for period in sorted(calendar, reverse=True)]
+    suggested += [] if given else [(period, False) for period in _flat_length(signals)]
+    for period, dated in suggested:
+        cycle = _cycle(period, signals, dated=dated)
+        is_new = all(abs(math.log(period / other.period)) > 0.05 for other in cycles)
+        if cycle.averaged and is_new and not (cycles and not dated):
+            cycles.append(cycle)
+    return tuple(cycles)
+
+
+def cycle_size(signals: Signals) -> Float[Tensor, " B"]:
+    """The median size of a hidden cycle."""
+    policy, features = signals.policy, signals.features
+    by_level = torch.minimum(
+        policy.cycle_size * features["height"], policy.most_cycle_in_changes * features["stride"]
+    )
+    return torch.where(features["relative"] > 0, by_level, policy.cycle_in_changes * features["stride"])
+
+
+def unseen(
+    cycles: Sequence[Cycle],
+    fitted: Sequence[Cycle],
+    signals: Signals,
+    linked: bool,
+    shown: Callable[[Cycle, Signals], Tensor] | None,
+) -> Unseen | None:
+    """The waves to add to the band of a model that has `fitted` some of the cycles.
+
+    Where an indicator has `shown` the size of a pattern, what is left is the doubt that it carries over.
+    """
+    policy, parts = signals.policy, []
+    for cycle in (cycle for cycle in cycles if cycle.hidden):
+        orders = [order for order in cycle.hidden if cycle not in fitted or order not in cycle.fitted]
+        probability, size = cycle.probability(signals).clamp_min(cycle in fitted), cycle_size(signals)
+        if shown is not None:
+            own = shown(cycle, signals)
+            unexplained = (size - own / policy.indicator_doubt).clamp_min(0) * cycle.given
+            probability, size = torch.ones_like(size), policy.indicator_doubt * own + unexplained
+        parts.append(_waves(cycle, orders, size, probability, policy.cycle_spread))
+    if not any(stddev.any() for _, stddev in parts):
+        return None
+    frequency, stddev = (torch.cat(values, -1) for values in zip(*parts, strict=True))
+    odds = torch.tensor(_CUTS, dtype=stddev.dtype).diff().to(stddev.device)
+    floor = torch.where((signals.each("relative") > 0) | linked, signals.each("floor"), torch.nan)
+    return Unseen(frequency[None, None], stddev.unsqueeze(1), odds, floor, signals.each("height"))
+
+
+def _waves(
+    cycle: Cycle, orders: Sequence[int], median: Tensor, probability: Tensor, spread: float
+) -> tuple[Float[Tensor, " H"], Float[Tensor, "B K H"]]:
+    """Frequencies, and their sizes in each slice of the prior. Variances fall as 1/order."""
+    cuts, orders_ = (
+        torch.tensor(values, dtype=median.dtype).to(median.device) for values in (_CUTS, list(orders))
+    )
+    low, high = (1 - (1 - ends) / probability.unsqueeze(-1).clamp_min(1e-9) for ends in (cuts[:-1], cuts[1:]))
+    present = (high.clamp_min(0) - low.clamp_min(0)) / (high - low) * (probability.unsqueeze(-1) > 0)
+    middle = ((low.clamp_min(0) + high) / 2).clamp(1e-3, 1 - 1e-3)
+    sizes = median.unsqueeze(-1) * present.sqrt() * (spread * torch.special.ndtri(middle)).exp()
+    total = sum(1 / order for order in range(1, cycle.carried + 1))
+    return 2 * math.pi * orders_ / cycle.period, sizes.unsqueeze(-1) * (orders_ * total).rsqrt()
+
+
+def _cycle(period: float, signals: Signals, given: bool = False, dated: bool = False) -> Cycle:
+    policy, windows = signals.policy, signals.windows
+    steps = math.inf if windows.continuous else period / float(signals.features["gap"][0])
+    carried = int(min(_MOST_WAVES, steps / 2 + 1e-3))
+    gains = _gains(period, carried, signals)
+    hidden = tuple(
+        order for order, gain in enumerate(gains.amax(-1).tolist(), 1) if gain < policy.hidden_gain
+    )
+    several = bool(signals.features["block"].any())
+    averaged = 1 in hidden or (several and bool((gains[:1] < policy.hidden_gain).any()))
+    # Through separate windows a hidden wave leaves no trace at all. Sliding ones show how it changes.
+    fitted = [order for order in range(1, max(carried, 1) + 1) if not (signals.separate and order in hidden)]
+    most = policy.harmonics if signals.separate or hidden else policy.visible_harmonics
+    return Cycle(
+        period, carried, hidden, tuple(order for order in fitted if order <= most), averaged, given, dated
+    )
+
+
+def _gains(period: float, count: int, signals: Signals) -> Float[Tensor, "H n"]:
+    """What windows pass of each harmonic. Weights that are to be learnt may be flat."""
+    rows = signals.take(slice(None, None, math.ceil(signals.windows.count / _SAMPLED_ROWS)), 2)
+    x = rows.windows.points[..., 0]
+    weights = torch.ones_like(x) if rows.weights is None else rows.weights[0, 0].expand_as(x)
+    phases = 2 * math.pi * torch.arange(1, count + 1, device=x.device)[:, None, None] * x / period
+    gains = torch.hypot((weights * phases.cos()).sum(-1), (weights * phases.sin()).sum(-1))
+    return gains / weights.abs().sum(-1).clamp_min(1e-300)
+
+
+def _flat_length(signals: Signals) -> Iterator[float]:
+    """The lengths of the sensors whose windows are flat and all alike."""
+    windows, sensor = signals.windows, signals.features["block"][0, 0]
+    used = (
+        torch.ones_like(windows.points[..., 0]) if windows.measure is None else (windows.measure > 0).double()
+    )
+    weights = used if signals.weights is None else signals.weights[0, 0].expand_as(used)
+    for index in () if windows.continuous else sensor.unique():
+        sizes, own = used[sensor == index].sum(-1), weights[sensor == index][used[sensor == index] > 0]
+        if sizes.min() == sizes.max() >= 3 and own.max() - own.min() < 1e-9:
+            size = int(sizes[0])
+            yield float(signals.features["gap"][0]) * (
+                7 if size % 7 == 0 and size < 100 else size
+            )  # whole weeks

@@ -1,0 +1,91 @@
+"""Heavy tails, as many variances that are each unknown and mostly small.
+
+Given those variances the model is Gaussian. Expectation propagation sets each so that its term has the
+second moment that it would have if its variance were drawn from a distribution, which is learnt too.
+Neighbours may share their draw, which turns rare jumps into bursts and changing volatility.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_EM_STEPS = 4
+_PSEUDOCOUNT = 0.05  # keeps a size that nothing has yet within reach
+
+
+class Inferred(NamedTuple):
+    variances: Float[Tensor, "R L"]
+    shares: Float[Tensor, "R runs K"]  # the distribution over the sizes, for each length of run
+    log_total: Float[Tensor, " R"]  # of the terms' likelihoods under it, less the cost of learning it
+    cost: Float[Tensor, " R"]  # in nats, of saying which size each term has
+    large: Float[Tensor, "R L"]  # the probability that a term's size is not the least
+
+
+class Cavities(NamedTuple):
+    """What the data say of each term with its own variance left out: a normal likelihood."""
+
+    precision: Float[Tensor, "R L"]
+    pull: Float[Tensor, "R L"]  # the square of its precision times its mean
+
+    @classmethod
+    def of(cls, variances: Tensor, gradient: Tensor, without_data: Tensor) -> Cavities:
+        """From the log likelihood's gradient by the variances, ½(α² - P), and that for zero residuals."""
+        precision = (-2 * without_data).clamp_min(0)
+        left = (1 - variances * precision).clamp_min(1e-9)
+        return cls(precision / left, 2 * (gradient - without_data).clamp_min(0) / left.square())
+
+    def log_likelihood(self, variances: Tensor) -> Tensor:
+        spread = variances * self.precision
+        return (self.pull * variances / (1 + spread) - spread.log1p()) / 2
+
+
+def inferred(
+    cavities: Cavities,
+    sizes: Float[Tensor, "#R K"],
+    shares: Float[Tensor, "R runs K"],
+    runs: tuple[int, ...],
+    most_large: float,
+) -> Inferred:
+    """The next variances, if each is one of `sizes` and that choice lasts for one of the lengths `runs`.
+
+    The sizes above the least have at most the share `most_large` between them.
+    """
+    each, sizes = Cavities(*(values.unsqueeze(-2) for values in cavities)), sizes.unsqueeze(-1)
+    likelihood = each.log_likelihood(sizes)
+    fits = [_fitted(likelihood, shares[:, index], run, most_large) for index, run in enumerate(runs)]
+    posteriors, shares, totals = (torch.stack(values, 1) for values in zip(*fits, strict=True))
+    posterior = (totals.softmax(1)[..., None, None] * posteriors).sum(1)
+    # With u = v / (1 + v * precision), a term of variance v has the second moment u + pull * u².
+    u = sizes / (1 + sizes * each.precision)
+    moment = (posterior * (u + each.pull * u.square())).sum(-2)
+    u = 2 * moment / (1 + (1 + 4 * cavities.pull * moment).sqrt())
+    variances = (u / (1 - u * cavities.precision).clamp_min(1e-12)).clamp(sizes[:, 0], sizes[:, -1])
+    total = totals.logsumexp(1)
+    return Inferred(
+        variances, shares, total, (posterior * likelihood).sum((1, 2)) - total, 1 - posterior[:, 0]
+    )
+
+
+def _fitted(
+    likelihood: Float[Tensor, "R K L"], shares: Tensor, run: int, most_large: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For blocks of `run` terms with one size, averaged over where the blocks begin."""
+    blocks = run * avg_pool1d(pad(likelihood, (run - 1, run - 1)), run, 1)
+    peak = blocks.amax(-2, keepdim=True)
+    relative = (blocks - peak).clamp_min(-200).exp()
+    for _ in range(_EM_STEPS):
+        counts = shares * (relative @ (shares.unsqueeze(-2) @ relative).mT.reciprocal())[..., 0] / run
+        shares = (counts + _PSEUDOCOUNT) / (counts + _PSEUDOCOUNT).sum(-1, keepdim=True)
+        large = shares[:, 1:] * (most_large / shares[:, 1:].sum(-1, keepdim=True)).clamp_max(1)
+        shares = torch.cat([(1 - large.sum(-1, keepdim=True)).clamp_min(1e-12), large], -1)
+    marginal = shares.unsqueeze(-2) @ relative
+    costs = counts.log1p() / 2  # Schwarz's, for each share but one
+    total = (marginal.log() + peak).sum((-2, -1)) / run - costs.sum(-1) + costs.amax(-1)
+    return avg_pool1d(shares.unsqueeze(-1) * relative / marginal, run, 1), shares, total
