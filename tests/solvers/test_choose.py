@@ -6,6 +6,7 @@ from gpytorch import kernels as gk
 import gpmm_torch as gt
 from gpmm_torch import errors
 from gpmm_torch.solvers.choose import choose_solver
+from tests import second_device
 from tests.reference import problem_of, scaled
 
 
@@ -35,6 +36,13 @@ def uneven(count):
 )
 def test_the_cheapest_exact_solver_is_chosen(windows, count, kernel, expected):
     assert chosen(windows(count), kernel) == expected
+
+
+@pytest.mark.parametrize(("count", "expected"), [(500, "dense"), (5000, "banded")])
+def test_off_the_cpu_a_short_signal_takes_the_solver_with_fewer_kernels(count, expected):
+    windows, kernel = uneven(count), scaled(gk.MaternKernel(1.5))
+    assert chosen(windows, kernel) == "banded"
+    assert chosen(windows.to(second_device.DEVICE), kernel) == expected
 
 
 @pytest.mark.parametrize(

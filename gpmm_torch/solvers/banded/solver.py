@@ -23,6 +23,9 @@ from .reach import decays, has_reach
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+#: Costs count a CPU's arithmetic. This solver starts a thousand more kernels than a dense one, and a GPU is
+#: taken to do so many of those seconds' worth in that time. It is an estimate, not a measurement.
+_LAUNCHES = 0.2
 #: The runs whose factors wait for the backward pass. Earlier ones are factorised again.
 _KEPT_RUNS = 4
 #: Rough seconds that a solve must cost for it to pay to treat its first, last and repeated runs apart.
@@ -44,7 +47,8 @@ class BandedSolver(Solver):
         work = windows.count * (windows.size if windows.device.type == "cpu" else 1)
         if has_reach(system.latent) and work < WORTH_A_WAIT:
             return math.inf
-        return arrange(system).plan.cost
+        launches = 0.0 if windows.device.type == "cpu" else _LAUNCHES / system.batch_shape.numel()
+        return arrange(system).plan.cost + launches
 
     def query_cost(self, system: System) -> float:
         """A point meets a few dozen observations, however many there are."""
