@@ -45,6 +45,12 @@ def stddev_or_learn(text: str) -> float | str:
     return text if text == "learn" else convert(text)
 
 
+def number_or_learn(text: str) -> float | str:
+    return (
+        text if text == "learn" else _bounded(float, -math.inf, math.inf, "a number, or the word learn")(text)
+    )
+
+
 def options_from(arguments: argparse.Namespace, kind: type[T]) -> T:
     """A dataclass of options, from the flags that share its fields' names."""
     names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]

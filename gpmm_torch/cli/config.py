@@ -19,11 +19,12 @@ def with_config(parser: argparse.ArgumentParser, words: list[str]) -> list[str]:
     finder.add_argument("--config", type=Path)
     if "--config" not in actions or (path := finder.parse_known_args(words)[0].config) is None:
         return words
-    typed = {actions[flag].dest for word in words if (flag := word.partition("=")[0]) in actions}
+    own = words[: words.index("--also")] if "--also" in words else words  # The file is the first table's.
+    typed = {actions[flag].dest for word in own if (flag := word.partition("=")[0]) in actions}
     extra = []
     for key, value in _load(path).items():
         flag = "--" + key.replace("_", "-")
-        if flag not in actions or flag in ("--config", "--help"):
+        if flag not in actions or flag in ("--config", "--help", "--also"):
             close = difflib.get_close_matches(flag, actions, 1)
             hint = f"Did you mean {close[0].lstrip('-')}?" if close else f"See `{parser.prog} --help`."
             raise ConfigError(f"{path}: {key!r} is not a setting. {hint}")

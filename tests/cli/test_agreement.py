@@ -34,10 +34,10 @@ def handed(gpmm, monkeypatch):
 
     def handed(line):
         calls = []
-        monkeypatch.setattr("gpmm_torch.call.recover", lambda *given, **_: calls.append(given) or 1 / 0)
+        monkeypatch.setattr("gpmm_torch.call.recover", lambda **given: calls.append(given) or 1 / 0)
         said = gpmm(line).err
         assert calls, said
-        return calls[0][0], calls[0][2]
+        return calls[0]["windows"], calls[0]["weights"]
 
     return handed
 

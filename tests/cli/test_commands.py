@@ -46,9 +46,9 @@ def test_error_bars_and_missing_codes_reach_the_model(gpmm):
 
 
 @pytest.mark.parametrize("columns", ["--value north", "--all-columns"])
-def test_a_count_is_its_own_variance(gpmm, columns):
+def test_counts_are_the_librarys(gpmm, columns):
     frame = gpmm(f"recover weeks.csv {columns} --window 3 --weights mean --counts").frame[:12]
-    expected = gt.recover(gt.Windows.sliding(SATURDAYS, 3), TOTALS, "mean", noise=TOTALS, **QUICK).predict()
+    expected = gt.recover(gt.Windows.sliding(SATURDAYS, 3), TOTALS, "mean", counts=True, **QUICK).predict()
     np.testing.assert_allclose(frame["stddev"], expected.stddev, rtol=0.01)
 
 
@@ -159,6 +159,14 @@ def test_names_stay_text_in_a_spreadsheet(name, written):
         ("recover in.csv --window 3 --period 2", 2, "contradict"),
         ("recover in.csv --window 3 --counts --noise 1", 2, "contradict"),
         ("recover in.csv --start t --window 3", 2, "contradict"),
+        ("recover in.csv --window 3 --counts --no-positive", 2, "contradict"),
+        ("recover in.csv --window 3 --width 2", 2, "needs --weights"),
+        ("recover in.csv --window 3 --gain learn", 2, "--also"),
+        ("recover in.csv --window 3 --also in.csv", 1, "each row of in.csv"),
+        ("recover in.csv --window 3 --also in.csv --interval 2", 1, "need --step"),
+        ("recover in.csv --window 3 --also weeks.csv --value north --window 3", 1, "not of the kind"),
+        ("recover in.csv --window 3 --indicator weeks.csv", 1, "not of the kind"),
+        ("recover in.csv --window 3 --indicator weeks.csv:north --out weeks.csv", 1, "is an input"),
         ("recover in.csv", 1, "--window"),
         ("recover absent.csv --window 3", 1, "absent.csv: No such file"),
         ("recover . --window 3", 1, "directory"),

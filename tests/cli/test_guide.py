@@ -31,6 +31,8 @@ def test_the_commands_of_the_guide_recover_its_signal(gpmm):
     assert error("unrolled.csv", "mean") < 0.1 * error("rolling.csv", "level")
     assert error("corrected.csv", "mean") < 0.5 * error("sensor.csv", "level")
     assert error("deconvolved.csv", "mean") < 0.1 * error("sensor.csv", "level")
+    assert error("guided.csv", "mean") < 0.1 * error("daily.csv", "mean")
+    np.testing.assert_allclose(read("both.csv", "mean")["2024-03"], read("march.csv", "level"), atol=0.05)
     daily = read("daily.csv", "mean")
     np.testing.assert_allclose(daily.resample("MS").mean(), read("monthly.csv", "level"), atol=0.05)
     np.testing.assert_allclose(read("again.csv", "mean"), daily)

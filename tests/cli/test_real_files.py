@@ -34,6 +34,22 @@ def test_a_window_over_business_days_counts_rows(run):
     assert "open day" in said
 
 
+def test_blank_rows_are_the_same_as_no_rows(run):
+    assert error(run("weekly_on_daily_rows.csv --window 7 --align end --weights sum", quick=False)[0]) < 1.5
+
+
+def test_rain_is_never_negative_and_adds_up(run):
+    days = run("dry_months.csv --interval month --weights sum --step 1d", quick=False)[0]
+    assert days["lower"].min() >= 0
+    np.testing.assert_allclose(
+        days["mean"].groupby(days.index.str[:7]).sum(), given("dry_months.csv"), atol=1
+    )
+
+
+def test_exact_rows_are_not_said_to_fit_badly(run):
+    assert "fits badly" not in run("weekly_totals.csv --interval week --align end --weights sum --step 1d")[1]
+
+
 def test_an_even_window_names_the_flag_for_pandas_centring(run):
     assert "center-early" in run("even_centred.csv --window 4 --weights mean")[1]
     frame, said = run("even_centred.csv --window 4 --weights mean --align center-early", quick=False)

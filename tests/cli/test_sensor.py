@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from gpmm_torch import read_table
+from gpmm_torch.cli.recover.plan import sensor_for
 from gpmm_torch.cli.recover.sensor import SensorOptions
-from gpmm_torch.cli.recover.steps import sensor_for
 from gpmm_torch.errors import InputError, TooLargeError
 from gpmm_torch.time.stamps import format_times
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpmm_torch.cli.recover.intervals import IntervalSensor
+from gpmm_torch.cli.recover.plan import Plan
 from gpmm_torch.cli.recover.sensor import Sensor
 from gpmm_torch.io.tables.table import Table
 
@@ -22,8 +23,10 @@ class FitOptions:
     uncertainty: str = "full"
     device: str = "auto"
     seed: int = 0
-    counts: bool = False
-    noise_stddev: float | str | None = None
+    positive: bool | str = "auto"
+    counts: bool | str = "auto"
+    season: Sequence[str] = ()
+    indicator: Sequence[str] = ()
     share: str | None = None
     checkpoint: Path | None = None
     scheduler: str | None = None
@@ -31,32 +34,26 @@ class FitOptions:
     quiet: bool = False
 
 
-def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
-    """A `Recovery`, or if there are `several` series a `BatchRecovery`."""
-    from gpmm_torch import recover
+def fit_table(plan: Plan, options: FitOptions) -> Any:
+    """A `Recovery`, or if there are several series a `BatchRecovery`."""
+    from gpmm_torch import Observations, recover
 
-    table = sensor.table
-    if assumes_exact(sensor, options):
-        options = replace(options, noise_stddev=0.0)
-    windows: Any = {name: sensor.windows(part) for name, part in sensor.parts.items()}
-    weights: Any = {name: sensor.weights(windows[name]) for name in windows}
-    noise: Any = {name: _noise_stddev(part, options, several) for name, part in sensor.parts.items()}
-    if table.series is not None:
-        y: Any = {name: part.values.to_numpy()[:, 0] for name, part in sensor.parts.items()}
-    else:
-        windows, weights, noise = (next(iter(each.values())) for each in (windows, weights, noise))
-        y = table.values.reset_index(drop=True) if several else table.values.to_numpy()[:, 0]
+    observed = [_observed(sensor, plan.several) for sensor in plan.sensors]
+    given = observed[0]
+    if len(observed) > 1:
+        calibrations = ({"gain": each.options.gain, "offset": each.options.offset} for each in plan.sensors)
+        given = {"windows": [Observations(**a, **b) for a, b in zip(observed, calibrations, strict=True)]}
     with _client(options) as client:
         return recover(
-            windows,
-            y,
-            weights,
-            options.kernel,
-            options.uncertainty,
-            options.device,
-            options.seed,
-            noise_stddev=noise,
-            season=sensor.season,
+            **given,
+            kernel=options.kernel,
+            uncertainty=options.uncertainty,
+            device=options.device,
+            seed=options.seed,
+            season=False if "none" in options.season else plan.sensors[0].seasons or None,
+            positive=options.positive,
+            counts=options.counts,
+            indicators=plan.indicators,
             share=options.share,
             progress=False if options.quiet else None,
             checkpoint=options.checkpoint,
@@ -64,27 +61,30 @@ def fit_table(sensor: Sensor, options: FitOptions, *, several: bool) -> Any:
         )
 
 
-def assumes_exact(sensor: Sensor, options: FitOptions) -> bool:
-    """The library's default, decided here so that it is reported and covers rescaled weights too."""
-    unsaid = options.noise_stddev is None and not options.counts and sensor.table.errors is None
-    return (
-        unsaid
-        and isinstance(sensor, IntervalSensor)
-        and sensor.options.weights == "sum"
-        and sensor.are_separate()
-    )
+def _observed(sensor: Sensor, several: bool) -> dict[str, Any]:
+    """One file's arguments. For a long table, each is a dict with that of every series."""
+    table, parts = sensor.table, sensor.parts
+    windows = {name: sensor.windows(part) for name, part in parts.items()}
+    each: dict[str, dict[str, Any]] = {
+        "windows": windows,
+        "y": {name: part.values.to_numpy()[:, 0] for name, part in parts.items()},
+        "weights": {name: sensor.weights(windows[name]) for name in parts},
+        "noise_stddev": {name: _noise_stddev(sensor, part, several) for name, part in parts.items()},
+    }
+    if table.series is not None:
+        return each
+    given = {key: next(iter(values.values())) for key, values in each.items()}
+    return given | {"y": table.values.reset_index(drop=True)} if several else given
 
 
-def _noise_stddev(part: Table, options: FitOptions, several: bool) -> Any:
-    """A count of zero is no proof of a rate of zero, so its variance is 1."""
-    stddev: Any = options.noise_stddev if part.errors is None else part.errors[:, None]
-    if options.counts:
-        stddev = np.sqrt(part.values.clip(lower=1).to_numpy())
-    if stddev is None or isinstance(stddev, str):
-        return "learn"
-    if part.spreads is not None:
-        stddev = np.hypot(stddev, part.spreads)
-    return stddev if np.ndim(stddev) == 0 else stddev.T if several and part.series is None else stddev[:, 0]
+def _noise_stddev(sensor: Sensor, part: Table, several: bool) -> Any:
+    stddev: Any = sensor.options.noise_stddev if part.errors is None else part.errors[:, None]
+    known = sensor.is_exact() or not (stddev is None or isinstance(stddev, str))
+    if known and part.spreads is not None:
+        stddev = np.hypot(0.0 if stddev is None else stddev, part.spreads)
+    if np.ndim(stddev) == 0:
+        return "auto" if stddev is None else stddev
+    return stddev.T if several and part.series is None else stddev[:, 0]
 
 
 def _client(options: FitOptions) -> AbstractContextManager[Any]:

@@ -27,8 +27,8 @@ class IntervalSensor(Sensor):
     """A mean or total over each row's interval: of measurements `spacing` apart, or else continuous."""
 
     def __init__(self, table: Table, options: SensorOptions, spans: dict[str, Span]) -> None:
-        super().__init__(table, spans)
-        self.options, self._weights = options, options.weights or "mean"
+        super().__init__(table, options, spans)
+        self._weights = options.weights or "mean"
         self.interval = None if table.ends else spans.get("interval")  # Labels such as 1-4 say it themselves.
         named = None if is_numeric(table) else side_named(str(table.time.name))
         self._align = options.align.partition("-")[0] if options.align else named
@@ -56,7 +56,10 @@ class IntervalSensor(Sensor):
                     None if instants and not self._counted else common_step(bounds, periods, self.interval)
                 )
             elif not instants or (self._counted and step.count == 1):
-                listed = step.weekmask or is_listed(bounds, step) or self._weights not in ("mean", "sum")
+                counts = options.counts is True and bounds.lie_on(step)  # Each step has a count of its own.
+                listed = (
+                    counts or step.weekmask or is_listed(bounds, step) or self._weights not in ("mean", "sum")
+                )
                 self.spacing = step if listed else None
         if self.spacing is None and self._weights not in ("mean", "sum"):
             raise InputError(f"--weights {self._weights} needs measurements. Give --spacing or --window.")
@@ -64,7 +67,6 @@ class IntervalSensor(Sensor):
             size = bounds.steps(self.spacing).max()
             limits.WINDOW.check(size, "The longest interval")
             limits.MEASUREMENTS.check(size * len(bounds.start), table.source.name)
-        #: How long the stretch is that the signal at a time begins and stands for. None for an instant.
         self.cell = self.spacing or (None if instants or self.regroups else step or extent(table.time, None))
         shifted = self.cell and not self.spacing
         self.regrouping = None if shifted else "sum" if self._weights == "sum" else "mean"
@@ -94,8 +96,14 @@ class IntervalSensor(Sensor):
     def bounds(self, part: Table) -> Bounds:
         return self._found[id(part)]
 
-    def are_separate(self) -> bool:
-        return all((start[1:] >= end[:-1]).all() for start, end in self._found.values())
+    def reach(self, *, past: bool) -> pd.Index:
+        start, end = self.bounds(self.table)
+        return start.append(self.cell.after(end, -1) if self.cell and not past else end)
+
+    def is_exact(self) -> bool:
+        unsaid = self.options.noise_stddev is None and self.table.errors is None
+        separate = all((start[1:] >= end[:-1]).all() for start, end in self._found.values())
+        return unsaid and separate and self._weights in ("mean", "sum")
 
     @property
     def _counted(self) -> bool:
@@ -147,17 +155,23 @@ class IntervalSensor(Sensor):
         edge = 0 if self._align == "end" else -1
         return edge if len(part.time) > 1 and part.values.iloc[edge].isna().all() else None
 
-    def _query(self, part: Table) -> Query:
+    def _query(self, part: Table, beyond: pd.Index | None) -> Query:
         if (step := self.step) is None:
             return Query(part.time.unique())
         start, end = self.bounds(part)
         closing = self.options.neighbours or (start[1:] != (self.interval or step).after(start[:-1])).any()
         if part.end is None and closing and (edge := self._blank_edge(part)) is not None:
             start, end = start.delete(edge), end.delete(edge)
+        if beyond is not None:
+            start, end = (start if beyond.min() >= start.min() else start.append(beyond)), end.append(beyond)
         if not self.regroups:
             return Query(
                 self._grid(
-                    anchor(start if self.cell else part.time), step, start.min(), end.max(), closed=False
+                    anchor(self.bounds(part).start if self.cell else part.time),
+                    step,
+                    start.min(),
+                    end.max(),
+                    closed=False,
                 )
             )
         periods = self._periods(step, start, end.max())

@@ -14,36 +14,36 @@ from gpmm_torch.io.tables.writing import Curve
 _MOST_PANELS = 6
 
 
-def draw(sensor: Sensor, result: Any, curves: list[Curve], level: float, path: Path) -> None:
-    """A row for each of the first few series: the signal, and beside it the weights of a sliding window."""
+def draw(sensors: list[Sensor], result: Any, curves: list[Curve], level: float, path: Path) -> None:
+    """A row for each of the first few series: the signal, and beside it the weights of a lone window."""
     shown = [(i, curve) for i, curve in enumerate(curves) if not np.isnan(curve.values).all()][:_MOST_PANELS]
-    panels = []
+    panels, first = [], sensors[0]
     for index, curve in shown:
         weights = np.asarray((result[index] if hasattr(result, "names") else result).weights)
-        panel = _signal(sensor, curve, weights.sum(-1), level)
-        panels.append(
-            replace(panel, weights=_weights(sensor, weights)) if isinstance(sensor, SlidingSensor) else panel
-        )
+        panel = _signal(sensors, curve, weights.sum(-1), level)
+        if len(sensors) == 1 and isinstance(first, SlidingSensor):
+            panel = replace(panel, weights=_weights(first, weights))
+        panels.append(panel)
     plot_panels(panels, path, f"{len(shown)} of {len(curves):,} series" if len(shown) < len(curves) else None)
 
 
-def _signal(sensor: Sensor, curve: Curve, gain: np.ndarray, level: float) -> Panel:
+def _signal(sensors: list[Sensor], curve: Curve, gain: np.ndarray, level: float) -> Panel:
     """Totals are divided by `gain`, the sum of their weights, to put them on the scale of the output."""
-    long = sensor.table.series is not None
-    key = str(curve.series) if long else next(iter(sensor.parts))
-    part, query, at = sensor.parts[key], sensor.queries[key], curve.at
-    name = part.values.columns[0] if long or curve.series is None else curve.series
+    first, long = sensors[0], sensors[0].table.series is not None
+    parts = [sensor.parts[str(curve.series)] if long else sensor.table for sensor in sensors]
+    query, at = first.queries[str(curve.series)] if long else next(iter(first.queries.values())), curve.at
+    names = [part.values.columns[0] if long or curve.series is None else curve.series for part in parts]
     if query.over is not None:
         at = query.over.start + (query.over.end - query.over.start) / 2
         if query.weights == "sum":
-            gain = gain / np.mean(query.over.steps(query.step or sensor.unit))
+            gain = gain / np.mean(query.over.steps(query.step or first.unit))
     totals = not np.allclose(gain, 1, atol=0.01) and bool(np.all(np.abs(gain) > 1e-6))
-    observed = sensor.centres(part), part.values[name].to_numpy() / (gain if totals else 1)
+    centres = [sensor.centres(part) for sensor, part in zip(sensors, parts, strict=True)]
+    y = np.concatenate([part.values[name] for part, name in zip(parts, names, strict=True)])
+    observed = centres[0].append(centres[1:]), y / (gain if totals else 1)
     mean, _, lower, upper = curve.values
-    title = _short(curve.series) if long else None
-    return Panel(
-        at, mean, (lower, upper), observed, level, totals, _short(curve.at.name), _short(name), title
-    )
+    labels = _short(curve.at.name), _short(names[0]), _short(curve.series) if long else None
+    return Panel(at, mean, (lower, upper), observed, level, totals, *labels)
 
 
 def _weights(sensor: SlidingSensor, weights: np.ndarray) -> WeightsPanel:

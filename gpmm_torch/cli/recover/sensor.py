@@ -6,6 +6,7 @@ Planning needs no torch, so a mistake or an excess is refused at once.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,7 @@ class SensorOptions:
     """Each is the flag of `gpmm recover` with that name, but for `neighbours`."""
 
     window: int | None = None
-    spacing: str | None = None
+    spacing: Span | str | None = None
     align: str | None = None
     interval: str | None = None
     neighbours: bool = False  # whether each row reaches to the next, as a lone --start says, or the last
@@ -42,26 +43,34 @@ class SensorOptions:
     weights_file: Path | None = None
     weights_order: str | None = None
     normalize: bool | None = None
-    step: str | None = None
-    season: str | None = None
+    width: str | None = None
+    noise_stddev: float | str | None = None
+    gain: float | str = 1.0
+    offset: float | str = 0.0
+    step: Span | str | None = None
+    season: Sequence[str] = ()
+    counts: bool | str = "auto"
 
 
 class Sensor(ABC):
     """What the rows of a table observe. `parts` and `queries` go by the series of a long table."""
 
     spacing: Span | None  # between measurements; None if they are continuous
+    #: How long the stretch is that the signal at a time stands for. None for an instant.
+    cell: Span | None
     #: How the signal makes up a longer period: by its "sum" or "mean". None if it cannot.
     regrouping: str | None
 
-    def __init__(self, table: Table, spans: dict[str, Span]) -> None:
-        self.table, self.parts = table, table.split()
-        self.step, self.season = spans.get("step"), spans.get("season")
+    def __init__(self, table: Table, options: SensorOptions, spans: dict[str, Span]) -> None:
+        self.table, self.parts, self.options, self.step = table, table.split(), options, spans.get("step")
+        self.seasons = [span for name, span in spans.items() if name.startswith("season")]
         #: The model's own unit of time.
         self.unit = Span(1, "number" if is_numeric(table) else "day")
 
-    def plan_output(self) -> None:
+    def plan_output(self, beyond: pd.Index | None = None) -> None:
+        """With a step, the output also reaches to the times `beyond` this table's own."""
         self.queries = {
-            name: self._query(part).named(self.table.time.name) for name, part in self.parts.items()
+            name: self._query(part, beyond).named(self.table.time.name) for name, part in self.parts.items()
         }
         rows = sum(len(query.at) for query in self.queries.values())
         limits.OUTPUT_POINTS.check(self.table.values.shape[1] * rows, "The output")
@@ -78,7 +87,15 @@ class Sensor(ABC):
         """Where a plot puts each observation."""
 
     @abstractmethod
-    def _query(self, part: Table) -> Query:
+    def reach(self, *, past: bool) -> pd.Index:
+        """Times that include the first that the table observes, and the last, or the step `past` it."""
+
+    def is_exact(self) -> bool:
+        """Whether the library will take the rows as exact without being told to."""
+        return False
+
+    @abstractmethod
+    def _query(self, part: Table, beyond: pd.Index | None) -> Query:
         """The rows to write: at the input's times, or a step apart as far as the windows reach."""
 
     def _grid(self, origin: pd.Index, step: Span, first: Any, last: Any, *, closed: bool) -> pd.Index:
@@ -123,8 +140,10 @@ def spans_of(
     table: Table, options: SensorOptions, holidays: pd.Index | None
 ) -> tuple[Table, dict[str, Span]]:
     """The spans that were given. Whole years become dates if one of them needs that."""
-    given = {name: getattr(options, name) for name in ("spacing", "interval", "step", "season")}
-    spans = {name: Span.parse(text, f"--{name}") for name, text in given.items() if text is not None}
+    given = {name: getattr(options, name) for name in ("spacing", "interval", "step", "width")}
+    given |= {f"season {i}": text for i, text in enumerate(options.season) if text != "none"}
+    flags = {name: f"--{name.partition(' ')[0]}" for name in given}
+    spans = {name: Span.parse(text, flags[name]) for name, text in given.items() if text is not None}
     if any(span.on_calendar for span in spans.values()) and are_years(table.time):
         start, end = (side if side is None else as_years(side) for side in (table.start, table.end))
         values = table.values.set_axis(as_years(table.time))
@@ -132,7 +151,7 @@ def spans_of(
     if holidays is not None and not any(span.weekmask for span in spans.values()):
         raise InputError("--holidays are those of business days. Give --step or --spacing as business-day.")
     for name, span in spans.items():
-        require_kind(table.time, span, f"--{name}", table.source)
+        require_kind(table.time, span, flags[name], table.source)
         if span.weekmask and holidays is not None:
             span = span.closed_on(holidays.tz_localize(None))
         if span.unit == "month" and span.first is None and table.first_month:

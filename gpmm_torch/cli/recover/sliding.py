@@ -30,11 +30,17 @@ class SlidingSensor(Sensor):
     spacing: Span
 
     def __init__(self, table: Table, options: SensorOptions, spans: dict[str, Span]) -> None:
-        super().__init__(table, spans)
+        super().__init__(table, options, spans)
         self._given = spans.get("spacing")
         self._weights: Any = options.weights or "symmetric"
         self._label = f"from {options.weights_file}" if options.weights_file else self._weights
         self.learns = options.weights_file is None and self._weights not in ("mean", "sum")
+        if "width" in spans:
+            self._weights, self._label = (
+                (self._weights, spans["width"]),
+                f"{self._label}, of width {spans['width']}",
+            )
+            self.learns = False
         self._align: str | float = options.align or "center"
         if options.weights_file is None:
             self.size = options.window or 1
@@ -62,6 +68,7 @@ class SlidingSensor(Sensor):
             raise table.source.error("it has only one time, and a signal needs several.")
         limits.MEASUREMENTS.check(self.size * len(table.time), table.source.name)
         self.spacing, self.regrouping = spacing, "sum" if self._label == "sum" else "mean"
+        self.cell = spacing
         self.plan_output()
 
     def windows(self, part: Table) -> Windows:
@@ -75,6 +82,10 @@ class SlidingSensor(Sensor):
     def centres(self, part: Table) -> pd.Index:
         return part.time
 
+    def reach(self, *, past: bool) -> pd.Index:
+        first, last = self._reach(self.table)
+        return first.append(self.spacing.after(last) if past else last)
+
     def _spacing(self, part: Table) -> Span | None:
         return spacing_of(part.time, self._given)
 
@@ -87,11 +98,11 @@ class SlidingSensor(Sensor):
         spacing = self._spacing_in(part)
         return spacing.after(part.time, -self.lead), spacing.after(part.time, self.size - 1 - self.lead)
 
-    def _query(self, part: Table) -> Query:
+    def _query(self, part: Table, beyond: pd.Index | None) -> Query:
         if (step := self.step) is None:
             return Query(part.time.unique(), _evened(part.time.unique()))
         spacing, origin = self._spacing_in(part), anchor(part.time)
-        first, last = self._reach(part)
+        first, last = (side if beyond is None else side.append(beyond) for side in self._reach(part))
         if spacing.weekmask and step.unit == "day" and step.count == 1:
             step = spacing
         if is_numeric(part) or step.size <= spacing.size:

@@ -2,53 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, astuple, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, astuple
 from functools import partial
 
 import numpy as np
 
 from gpmm_torch.cli.outputs import Outputs, evaluate, write
 from gpmm_torch.cli.predict import TimeAxis
-from gpmm_torch.cli.recover.fitting import FitOptions, assumes_exact, fit_table
-from gpmm_torch.cli.recover.intervals import IntervalSensor, differenced
-from gpmm_torch.cli.recover.sensor import Sensor, SensorOptions, spans_of
-from gpmm_torch.cli.recover.sliding import SlidingSensor
+from gpmm_torch.cli.recover.fitting import FitOptions, fit_table
+from gpmm_torch.cli.recover.plan import Input, Plan, plan_for, split_indicator
 from gpmm_torch.cli.report import Report, Say
 from gpmm_torch.errors import InputError
-from gpmm_torch.files import PathLike
-from gpmm_torch.io.tables.options import ReadOptions
-from gpmm_torch.io.tables.reader import load_table, load_times
-from gpmm_torch.io.tables.source import listing
-from gpmm_torch.io.tables.table import Table
 from gpmm_torch.io.tables.writing import Curve
 from gpmm_torch.time.zones import zone_name
 
 
-def recover_file(
-    path: PathLike,
-    reading: ReadOptions,
-    sensing: SensorOptions,
-    fitting: FitOptions,
-    outputs: Outputs,
-    *,
-    all_columns: bool,
-    say: Say,
-) -> None:
-    outputs.check(path, sensing.weights_file, sensing.holidays)
-    table = load_table(path, reading)
-    several = _are_several(table, reading, all_columns)
-    sensor = sensor_for(table, sensing, reading)
-    table = sensor.table
+def recover_files(inputs: Sequence[Input], fitting: FitOptions, outputs: Outputs, say: Say) -> None:
+    named = [
+        path for each in inputs for path in (each.file, each.sensing.weights_file, each.sensing.holidays)
+    ]
+    outputs.check(*named, *(split_indicator(name)[0] for name in fitting.indicator))
+    plan = plan_for(inputs, fitting.indicator)
+    sensor, table, several = plan.sensors[0], plan.sensors[0].table, plan.several
     if not several and (fitting.checkpoint or fitting.scheduler or fitting.workers):
         raise InputError(
             "--checkpoint, --scheduler and --workers are for many series, and there is only one."
         )
-    if fitting.counts and (negative := np.argwhere(table.values.to_numpy() < 0)).size:
-        row, column = table.rows[negative[0, 0]], table.values.columns[negative[0, 1]]
-        raise table.source.error(
-            "a count cannot be negative. Correct it, or leave out --counts.", row, column
-        )
+    for each in plan.sensors if fitting.counts is True else ():
+        if (negative := np.argwhere(each.table.values.to_numpy() < 0)).size:
+            row, column = each.table.rows[negative[0, 0]], each.table.values.columns[negative[0, 1]]
+            message = "a count cannot be negative. Correct it, or leave out --counts."
+            raise each.table.source.error(message, row, column)
 
     from gpmm_torch.analysis.figures import check_figure_path
     from gpmm_torch.cli.recover.picture import draw
@@ -58,13 +43,10 @@ def recover_file(
     if outputs.plot:
         check_figure_path(outputs.plot)
     report = Report(say, outputs.quiet)
-    report.tell(f"{table}\n  window  {sensor}", read=table.to_dict(), window=str(sensor))
-    if assumes_exact(sensor, fitting):
-        report.tell("  noise   none but rounding; if the totals are noisy, give --noise-stddev learn")
-    report.warn(*table.source.warnings)
+    _tell_what_was_read(plan, report)
     with report.catching_warnings():
         report.tell("Fitting ...")
-        result = fit_table(sensor, fitting, several=several)
+        result = fit_table(plan, fitting)
         if several:
             report.batch_findings(result, in_full=outputs.json is not None)
         else:
@@ -94,30 +76,21 @@ def recover_file(
         if outputs.save:
             tasks.append(partial(result.save, outputs.save, {"time_axis": asdict(axis)}))
         if outputs.plot:
-            tasks.append(partial(draw, sensor, result, curves, outputs.level, outputs.plot))
+            tasks.append(partial(draw, plan.sensors, result, curves, outputs.level, outputs.plot))
         _do_all(tasks)
 
 
-def sensor_for(table: Table, options: SensorOptions, reading: ReadOptions | None = None) -> Sensor:
-    holidays = None
-    if options.holidays:
-        times, source = load_times(
-            options.holidays, ReadOptions(dayfirst=reading.dayfirst if reading else None)
-        )
-        if times.index.dtype.kind != "M":
-            raise source.error("--holidays takes a list of dates, and this holds none.")
-        holidays = times.index
-    table, spans = spans_of(table, options, holidays)
-    if options.window is not None or options.weights_file is not None:
-        return SlidingSensor(table, options, spans)
-    if options.cumulative:
-        return IntervalSensor(differenced(table, options.ends), replace(options, weights="sum"), spans)
-    if options.interval is not None or table.end is not None or options.neighbours:
-        return IntervalSensor(table, options, spans)
-    raise InputError(
-        "Say what each row observes: --window for a moving average, --interval for a mean or total over a "
-        "week, month or other span, --start or --end, --cumulative, or --weights-file."
-    )
+def _tell_what_was_read(plan: Plan, report: Report) -> None:
+    for sensor in plan.sensors:
+        report.tell(f"{sensor.table}\n  window  {sensor}")
+        if sensor.is_exact():
+            report.tell("  noise   none but rounding; if the rows are noisy, give --noise-stddev learn")
+    first, *others = ({"read": sensor.table.to_dict(), "window": str(sensor)} for sensor in plan.sensors)
+    report.facts |= first | ({"also": others} if others else {})
+    if plan.related:
+        report.tell("\n".join(map(str, plan.related)), indicators=[table.to_dict() for table in plan.related])
+    for table in [*(sensor.table for sensor in plan.sensors), *plan.related]:
+        report.warn(*table.source.warnings)
 
 
 def _do_all(tasks: list[Callable[[], object]]) -> None:
@@ -130,17 +103,3 @@ def _do_all(tasks: list[Callable[[], object]]) -> None:
             failures.append(error)
     if failures:
         raise failures[0]
-
-
-def _are_several(table: Table, reading: ReadOptions, all_columns: bool) -> bool:
-    names = list(table.values.columns)
-    if len(names) > 1:
-        if table.series is not None or table.errors is not None:
-            raise table.source.error(
-                f"--series and --error go with one column. Give --value one of {listing(names)}."
-            )
-        if not all_columns and reading.value is None:
-            raise table.source.error(
-                f"{listing(names)} may each be the values. Give --value or --all-columns."
-            )
-    return len(names) > 1 or all_columns or table.series is not None
