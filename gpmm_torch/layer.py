@@ -205,7 +205,11 @@ class RecoveryLayer(PicklesPriors, nn.Module):
         self, y: Any, windows: Any, weights: Any, noise: Any, indicators: Any
     ) -> tuple[Process, Rows]:
         like, rows = self._like, self._rows(y, windows, weights, noise)
-        indicators = self.indicators if indicators is None else Indicators(indicators, rows.windows)
+        indicators = (
+            self.indicators
+            if indicators is None
+            else Indicators(indicators, rows.windows, self.windows.clock)
+        )
         if indicators is not None:
             require_batches({"y": rows.y.shape[:-1], "indicators": indicators.signals})
         process = process_of(self, like.dtype, indicators)

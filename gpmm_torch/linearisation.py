@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .errors import InputError
 from .fixed_point import accelerated, with_gradient
 from .observations import Rows
 from .process import Conditional, Process, sites_of
@@ -91,7 +92,14 @@ def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, toleran
 
 def at_mode(process: Process, rows: Rows, solver: str) -> tuple[Process, Rows, Bool[Tensor, "..."]]:
     """`process` linearised about the mode of g, with the gradients of that mode, and where it was found."""
-    assert process.link is not None
+    assert process.link is not None and rows.weights is not None
+    least = process.link.floor * rows.weights.sum(-1)
+    impossible = (rows.noise == 0) & (rows.weights >= 0).all(-1) & (rows.mask > 0)
+    if (impossible := impossible & (rows.y < least - 1e-9 * rows.y.abs().amax(-1, keepdim=True))).any():
+        raise InputError(
+            f"The observation at index {impossible.nonzero()[0].tolist()} is exact, but lower than the link "
+            "lets the signal go. Correct it, or give it some noise."
+        )
     power = rows.y.detach().square().mean(-1, keepdim=True)
     rows = replace(rows, noise=rows.noise.maximum(_LEAST_NOISE * torch.where(power > 0, power, 1.0)))
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .containers import as_pandas
 from .errors import InputError, ShapeError
-from .inputs import as_tensor, require_finite
+from .inputs import Clock, as_tensor, require_finite
 from .kernels.profile import Profile
 from .snapshot import map_tensors
 from .windows import Windows
@@ -51,12 +51,13 @@ class Indicators(nn.Module):
 
     values: Tensor
 
-    def __init__(self, given: Any, windows: Windows) -> None:
+    def __init__(self, given: Any, windows: Windows, clock: Clock | None = None) -> None:
+        """`clock` is the one that the windows were moved to, if it is not their own."""
         super().__init__()
         x, values = listed_series(as_pandas(given))
         if windows.dims > 1:
             raise InputError("indicators= is for one dimension. For a field, give a mean module.")
-        x = windows.clock.numbers(x, "The indicators' x").detach().double()
+        x = (clock or windows.clock).numbers(x, "The indicators' x").detach().double()
         if x.dim() != 1 or len(x) < 2 or values.dim() == 0 or len(x) != values.shape[-min(values.dim(), 2)]:
             raise ShapeError(
                 f"The indicators have values of shape {tuple(values.shape)} for x of shape {tuple(x.shape)}. "

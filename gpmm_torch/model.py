@@ -251,7 +251,7 @@ def prepared(process: Process, rows: Rows, solver: str) -> tuple[Process, Rows]:
     if not found.all():
         warnings.warn(
             f"The mode under the link was not found for {int((~found).sum())} of {found.numel()} signal(s), "
-            "so their results are rough. Check that no exact observation is negative, or raise noise.",
+            "so their results are rough. Raise noise, or fit the kernel first.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -115,7 +115,7 @@ def stack(given: Observations | Sequence[Observations], with_y: bool, **unused: 
         ]
     scales = [signal_scale(y) for y in ys] or [torch.ones((), dtype=torch.float64) for _ in listed]
     sensors = Sensors(SensorModel(*each) for each in zip(listed, blocks, scales, strict=True))
-    return Stack(stacked(blocks), joined(ys) if with_y else None, sensors)
+    return Stack(stacked(own), joined(ys) if with_y else None, sensors)
 
 
 def joined(ys: Sequence[Tensor]) -> Float[Tensor, "*batch N"]:

@@ -1,5 +1,5 @@
-import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -79,14 +79,16 @@ def test_mps_is_refused_for_its_lack_of_float64():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_free_memory_is_what_ulimit_leaves():
-    program = """
-import resource, torch
-from gpmm_torch.devices import free_memory
-used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 10**8, resource.getrlimit(resource.RLIMIT_AS)[1]))
-print(free_memory(torch.device("cpu")))
-"""
-    assert 0.9e8 < int(subprocess.run([sys.executable, "-c", program], capture_output=True).stdout) <= 1e8
+    import resource
+
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (used + 10**8, limits[1]))
+    try:
+        free = devices.free_memory(CPU)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
+    assert free == pytest.approx(1e8, rel=0.1)
 
 
 def test_off_the_cpu_a_long_signal_is_cut_to_the_free_memory(monkeypatch):

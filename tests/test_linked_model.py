@@ -124,6 +124,8 @@ def test_what_a_link_cannot_do_is_named():
         linked("exp", measurement_noise=0.1)
     with pytest.raises(errors.InputError, match="positive"):
         gt.SoftplusLink(0.0)
+    with pytest.raises(errors.InputError, match=r"index \[1\] is exact"):
+        gt.GPMM(WINDOWS[:3], [0.0, -1.0, 2.0], noise=0.0, link="exp").posterior()
     model = linked("exp")
     with pytest.raises(errors.InputError, match="second derivatives"):
         torch.autograd.grad(model(), list(model.parameters()), create_graph=True)

@@ -92,7 +92,13 @@ def test_a_dated_frame_serves_a_batch_with_gaps_and_moves_to_a_layer():
     short = gt.GPMM(WINDOWS[torch.tensor(kept)], Y[kept], model.kernel, "sum", 0.0, indicators=(X, Z))
     expected = torch.stack([each.predict(X).mean for each in (chow_lin(), short)])
     assert_close(model.predict(days).mean, expected)
-    assert_close(gt.RecoveryLayer.from_model(model, days)(y).mean, expected)
+    layer, later = (
+        gt.RecoveryLayer.from_model(model, days),
+        gt.Windows.intervals(days[3:60:3], days[6::3], "1d"),
+    )
+    assert_close(layer(y).mean, expected)
+    found = layer(Y[1:], windows=later, weights="sum", indicators=pd.DataFrame(Z, days)).mean
+    assert_close(found, layer(np.r_[np.nan, Y[1:]]).mean)
 
 
 def test_gradients_reach_y_the_indicators_and_the_parameters():

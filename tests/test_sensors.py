@@ -1,8 +1,10 @@
 """Several sensors in the model and the layer, against the dense equations."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -70,6 +72,23 @@ def test_gradients_reach_each_sensors_readings_and_parameters():
 def test_they_combine_with_a_link_and_an_indicator():
     model = gt.GPMM(sensors(), kernel=matern(1.5, 5.0, 0.01), link="exp", indicators=(X, np.log(TRUTH)))
     assert_close(model.predict(X).mean, TRUTH, 0.01)
+
+
+@torch.no_grad()
+def test_dated_sensors_may_start_on_different_days():
+    days = pd.date_range("2024-01-01", periods=60)
+    totals, readings = (
+        gt.Windows.intervals(days[::6], days[::6] + pd.Timedelta("6D"), "1d"),
+        gt.Windows.sliding(days[10:40], 2, align="end"),
+    )
+    plain, kernel = sensors(), matern(1.5, 5.0)
+    dated = [
+        replace(plain[0], windows=totals),
+        replace(plain[1], windows=readings, y=pd.Series(YS[1], days[10:40])[::-1]),
+    ]
+    assert_close(
+        gt.GPMM(dated, kernel=kernel).predict(days).mean, gt.GPMM(plain, kernel=kernel).predict(X).mean
+    )
 
 
 def test_mistakes_are_named():
