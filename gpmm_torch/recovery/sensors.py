@@ -125,7 +125,7 @@ def _places(windows: Windows) -> Float[Tensor, "M D"]:
     if windows.offsets is None and windows.dims == 1:
         offsets = torch.arange(windows.size, dtype=torch.float64).unsqueeze(-1)
     else:
-        offsets = (windows.points - windows.centres.unsqueeze(-2)).mean(0).cpu()
+        offsets = (windows.points - windows.middles.unsqueeze(-2)).mean(0).cpu()
     low, high = offsets.amin(0), offsets.amax(0)
     places = (2 * offsets - low - high) / (high - low).clamp_min(1e-300)
     side = windows.size ** (1 / windows.dims)

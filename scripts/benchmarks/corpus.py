@@ -58,7 +58,7 @@ def recovered(problem: Problem, told: bool) -> Any:
     if problem["group"] == "mixed":
         x, values = problem["fine"]
         fine = gt.Observations(x[:, None], values, weights="mean", noise=0)
-        return gt.recover([gt.Observations(windows, y, weights=weights), fine], **known)  # type: ignore[call-arg,unused-ignore]
+        return gt.recover([gt.Observations(windows, y, weights=weights), fine], **known)
     return gt.recover(windows, y, weights, **known)
 
 
