@@ -21,6 +21,7 @@ from ..weights import default_weights, fixed_weights
 from ..windows import Windows, as_windows
 from .jobs import Job, without
 
+_NEVER = 99  # axes: only a mapping gives each signal its own
 _CPU = torch.device("cpu")
 
 
@@ -57,7 +58,8 @@ def read_batch(windows: Any, y: Any, settings: Settings, given: Any) -> Batch:
     own_weights = _of_each(settings.weights, names, "weights", own_windows is not None, 3)
     if own_windows is None:
         windows = as_windows(windows).detach().to(_CPU)
-    if own_windows is None and own_weights is None and not listed and not isinstance(settings.noise, Mapping):
+    differ = any(isinstance(given, Mapping) for given in (settings.noise, settings.indicators))
+    if own_windows is None and own_weights is None and not listed and not differ:
         jobs = [_job(windows, torch.arange(len(names)), _checked_rows(y, windows, is_table), settings)]
     else:
         own_noise = _of_each(settings.noise, names, "noise", own_windows is not None, 2)
@@ -65,11 +67,15 @@ def read_batch(windows: Any, y: Any, settings: Settings, given: Any) -> Batch:
             own_windows or [windows] * len(names),
             own_weights or [settings.weights] * len(names),
             own_noise or [settings.noise] * len(names),
+            _of_each(settings.indicators, names, "indicators", False, _NEVER)
+            or [settings.indicators] * len(names),
             strict=True,
         )
         jobs = _merged(
-            _job_of_one(names[i], i, own, y[i], replace(settings, weights=weights, noise=noise))
-            for i, (own, weights, noise) in enumerate(owns)
+            _job_of_one(
+                names[i], i, own, y[i], replace(settings, weights=weights, noise=noise, indicators=related)
+            )
+            for i, (own, weights, noise, related) in enumerate(owns)
         )
     verdicts = {place: verdict for job in jobs for place, verdict in _screened(job)}
     usable = without(jobs, (place for place, verdict in verdicts.items() if not verdict.recovered))
@@ -191,9 +197,9 @@ def _job_of_one(name: Any, place: int, windows: Any, y: Any, settings: Settings)
 def _merged(jobs: Iterable[Job]) -> list[Job]:
     groups: dict[str, list[Job]] = {}
     for job in jobs:
-        noise = job.settings.noise
+        noise, related = job.settings.noise, job.settings.indicators and vars(job.settings.indicators)
         key = digest(
-            (job.windows, job.settings.weights, noise if isinstance(noise, str) else noise.shape[-1])
+            (job.windows, job.settings.weights, related, noise if isinstance(noise, str) else noise.shape[-1])
         )
         groups.setdefault(key, []).append(job)
     merged = []

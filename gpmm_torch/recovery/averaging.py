@@ -25,9 +25,8 @@ if TYPE_CHECKING:
 
 
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
-_SETTLING_STEPS = 30
-#: How nearly the heights of a link settle: for exact observations and for the paper's error bars, and else.
-_EXACTLY, _NEARLY = 1e-7, 3e-2
+#: The steps and the tolerance for the heights of a link: of the best parameters alone, and of each draw.
+_SETTLED, _NEARLY_SETTLED = (200, 1e-7), (20, 2e-2)
 
 
 def best_only(found: list[Modes]) -> list[Components]:
@@ -120,10 +119,7 @@ def _draws(
 ) -> list[Components]:
     """With every term evaluated. Without `cycles`, nothing is added for what the windows cannot see."""
     objective, found = modes.objective, []
-    exactly = cycles is None or (objective.signals.partly_exact and not objective.signals.separate)
-    cases = linearised(
-        objective, modes.cases, z, _SETTLING_STEPS * (1 + 2 * exactly), _EXACTLY if exactly else _NEARLY
-    )
+    cases = linearised(objective, modes.cases, z, *(_SETTLED if cycles is None else _NEARLY_SETTLED))
     fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
     shown = next((p.covariates.cycle_size for p in objective.candidate if isinstance(p, Regression)), None)
     for rows in [slice(None)] if objective.batched else objective.chunks(len(z)):

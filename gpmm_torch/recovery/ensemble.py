@@ -101,7 +101,8 @@ class Ensemble:
     hypotheses: tuple[str, ...]  # the names that `Components.hypothesis` indexes
     solver: str = "auto"
     normal: bool = False  # whether bands are those of a normal distribution, as they were in 0.1.0
-    totals: bool = False  # whether the observations are exact and separate, so that it adds up to them
+    exact: Bool[Tensor, " N"] | None = None  # the rows that predictions add up to, in one dimension
+    separate: bool = False  # whether those are all the rows, with known weights, and do not overlap
 
     def __len__(self) -> int:
         return len(self.signals.y)
@@ -168,5 +169,5 @@ class Ensemble:
 def rows_at_once(signals: Rows) -> int:
     """How many models to solve in one call: enough to hide Python's overhead, in bounded memory."""
     _, members, count = signals.y.shape
-    values = budget(signals.y.device, 2**20, 2**26, bytes_each=128)
+    values = budget(signals.y.device, 2**22, 2**26, bytes_each=128)
     return max(1, values // (count * (min(count, 512) + members + signals.windows.size**2 // 64)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -53,5 +54,8 @@ def fit_signals(signals: Signals, scaling: Scaling, settings: Settings) -> Ensem
         averaged(found, priors.cycles, settings.seed) if settings.uncertainty == "full" else best_only(found)
     )
     names = ("known",) if sensors is None else sensors.names
-    totals = signals.exact and signals.weights is not None and are_separate(signals.windows)
-    return Ensemble(completed(signals), scaling, tuple(components), names, settings.solver, totals=totals)
+    ensemble = Ensemble(completed(signals), scaling, tuple(components), names, settings.solver)
+    if not signals.partly_exact or signals.windows.dims > 1:
+        return ensemble
+    separate = signals.exact and signals.weights is not None and are_separate(signals.windows)
+    return replace(ensemble, exact=signals.features["noisy"][0, 0] == 0, separate=separate)

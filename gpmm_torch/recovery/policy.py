@@ -28,7 +28,7 @@ class Policy:
     tail_odds: float = -3.0
     #: Outliers are expected no more often than this, so each must be clear. Else a response that is a little
     #: wrong has the peaks of its signal discounted.
-    outlier_share: float = 1e-3
+    outlier_share: float = 1e-4
     #: The most harmonics of a period that are fitted where windows hide some, and where they show them all.
     harmonics: int = 6
     visible_harmonics: int = 12

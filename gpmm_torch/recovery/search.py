@@ -14,7 +14,7 @@ from .candidates import Candidate, Catalogue, Stage, extends
 from .forms import FORMS
 from .groups import largest, ranks
 from .inference import Effort, Fitted, alternated, heaviness, optimised
-from .ingredients import Ingredient, Jumps, Swells, Tails
+from .ingredients import Bursts, Ingredient, Jumps, Swells, Tails
 from .modes import Modes, best_modes
 from .objective import Cases, Objective
 from .sensors import Sensors
@@ -174,6 +174,10 @@ class _Searcher:
         shared = [name for name in objective.names if name in old.names and not name.startswith(afresh)]
         known = {name: parents.z[:, old.names.index(name)] for name in shared}
         cases = objective.with_first_state(parents.cases)
+        if isinstance(
+            candidate[-1], Bursts
+        ):  # any jumps that it starts from must not keep their places for free
+            cases = _blurred(cases, Bursts.runs[0] + 1)
         z = objective.start(cases, known, parents.sensor)
         # The parents' covariance carries over too, which saves a Hessian.
         carry = torch.zeros(objective.size, old.size, dtype=z.dtype, device="cpu")
@@ -195,8 +199,7 @@ class _Searcher:
         leaders = modes[modes.evidence >= before[modes.signal] + self.policy.hopeless].best(1)
         if len(leaders) == 0:
             return modes
-        blurred = avg_pool1d(leaders.cases.state[Jumps.name], 5, 1, 2)
-        cases = leaders.cases.with_state({Jumps.name: blurred})
+        cases = _blurred(leaders.cases, 5)
         both = modes.joined(self._fit(modes.objective, cases, leaders.z, leaders.root @ leaders.root))
         return both[ranks(both.evidence, both.sensor_groups) == 0]
 
@@ -235,7 +238,7 @@ class _Searcher:
     def _add(self, extra: Ingredient, parents: Modes) -> None:
         kept = tuple(part for part in parents.objective.candidate if type(part) is not extra.replaces)
         has_source = not isinstance(extra, Swells) or kept != parents.objective.candidate
-        if has_source and extends(kept, extra):
+        if has_source and not (extra.cheap_only and parents.cases.state) and extends(kept, extra):
             self.branch((*kept, extra), parents)
 
     def _also(
@@ -334,6 +337,11 @@ def _fitted(objective: Objective, cases: Cases, z: Tensor, *how: Any) -> Fitted:
     if cases.state:
         return alternated(objective, cases, z, *how)
     return Fitted(cases, optimised(objective, cases, z, *how), torch.zeros_like(z[:, 0]))
+
+
+def _blurred(cases: Cases, width: int) -> Cases:
+    kicks = avg_pool1d(cases.state[Jumps.name], width, 1, width // 2, count_include_pad=False)
+    return cases.with_state({Jumps.name: kicks})
 
 
 def _no_limit(losses: Tensor) -> Tensor:

@@ -49,8 +49,12 @@ def assumed_share(ensemble: Ensemble) -> float:
 
     points = ensemble.signals.windows[middle(ensemble.signals, 16)].points.flatten(0, 1)
     points = points[:: math.ceil(len(points) / 100)]
-    without = replace(ensemble, components=tuple(map(seen, ensemble.components)))
-    bands = [Predictive(each, points) for each in (without, ensemble)]
+    # One draw of each optimum stands for all of them.
+    few = [replace(each[:1], probability=each.probability.sum(0, True)) for each in ensemble.components]
+    bands = [
+        Predictive(replace(ensemble, components=tuple(kept), exact=None), points)
+        for kept in (map(seen, few), few)
+    ]
     narrow, wide = (float((band.quantile(0.975) - band.quantile(0.025)).sum()) for band in bands)
     return max(0.0, 1 - narrow / wide) if wide > 0 else 0.0
 

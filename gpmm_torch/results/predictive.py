@@ -95,7 +95,7 @@ class Predictive:
 
     @cached_property
     def totals(self) -> Totals | None:
-        return Totals(self.ensemble.signals, self.points) if self.ensemble.totals else None
+        return None if self.ensemble.exact is None else Totals(self.ensemble, self.points)
 
     @cached_property
     @torch.no_grad()
@@ -129,7 +129,7 @@ class _View:
         link = part.process.link
         self.floor = None if link is None else torch.as_tensor(link.floor)
         # Without a link or hidden waves, the Gaussian posterior adds up by itself.
-        self.totals = whole.totals if link is not None or part.unseen is not None else None
+        self.totals = whole.totals if link is not None or (part.unseen and whole.ensemble.separate) else None
         self.locations = whole.points if self.totals is None else self.totals.locations
 
     def marginals(self) -> Marginals:
@@ -237,7 +237,7 @@ class _View:
     def _adding_up(self, values: Tensor) -> Tensor:
         if self.totals is None or self.floor is None:
             return values
-        return self.totals.rescaled(values, self.conditional.rows.y, self.floor)
+        return self.totals.rescaled(values, self.conditional.rows, self.floor)
 
     def _asked(self, values: Float[Tensor, "... K"]) -> Float[Tensor, "... P"]:
         return self.whole.mixed(values if self.totals is None else values[..., self.totals.asked])

@@ -20,7 +20,7 @@ from .diagnostics import assumed_share, blind_periods, finest_period, hidden_per
 from .summary import Estimate, FoundSensor, FoundTerm, Residuals, Summary
 
 _MISFIT = "The stated window does not fit the data"
-_CUT_SHORT = 0.1  # of a response's peak, left at the end of its window
+_CUT_SHORT = 0.05  # of a response's peak, left at the end of its window: three time constants
 
 
 @torch.no_grad()

@@ -31,7 +31,7 @@ RECORDS = {
     "Kind": Record(Kind, "library name dtype device axis dims"),
     "Part": Record(Part, "windows ensemble places"),
     "Verdict": Record(Verdict, "status reason"),
-    "Ensemble": Record(Ensemble, "signals scaling components hypotheses solver normal totals"),
+    "Ensemble": Record(Ensemble, "signals scaling components hypotheses solver normal exact separate"),
     "Rows": Record(Rows, "windows y observed weights noise"),
     "Scaling": Record(Scaling, "origin unit level scale gain order weights"),
     "Components": Record(

@@ -144,6 +144,30 @@ def step(data: Path) -> list[Problem]:
     return [blurred(signal, (FLAT, TRIANGLE)[seed % 2], 0.02, seed) for seed, signal in enumerate(signals)]
 
 
+def kicked(fading: float, seed: int, count: int = 300, kicks: int = 8) -> Problem:
+    """Steps, or for a finite `fading` spikes that decay, through a known Gaussian blur with 2% noise."""
+    generator, weights = np.random.default_rng(seed), np.exp(-((np.arange(-7, 8) / 2.5) ** 2) / 2)
+    x = np.arange(count + len(weights) - 1)
+    since = x[:, None] - generator.choice(len(x), kicks, replace=False)
+    sizes = generator.normal(size=kicks) if np.isinf(fading) else generator.uniform(0.5, 2, kicks)
+    signal = (np.exp(-since.clip(0) / fading) * (since >= 0)) @ sizes
+    return replace(blurred(signal, weights / weights.sum(), 0.02, seed), weights=weights / weights.sum())
+
+
+def epidemics(data: Path) -> list[Problem]:
+    """Stretches of 100 to 600 days, every other one without waves, as rounded 7-day means."""
+    problems = []
+    for seed, days in enumerate(np.linspace(100, 600, 30).astype(int) + 6):
+        generator = np.random.default_rng(seed)
+        rate = 10 ** generator.uniform(1.3, 3) * np.exp((1.2, 0.08)[seed % 2] * draw(days, 30, 200 + seed))
+        weekdays = np.exp(generator.uniform(0.1, 0.35) * generator.standard_normal(7))
+        scatter = np.exp(generator.uniform(0, 0.1) * generator.standard_normal(days))
+        cases = generator.poisson(rate * scatter * (weekdays / weekdays.mean())[np.arange(days) % 7])
+        problem = trailing(blurred(cases.astype(float), FLAT, 0, seed), "mean")
+        problems.append(replace(problem, y=problem.y.round()))
+    return problems
+
+
 def lagging(data: Path) -> list[Problem]:
     problems = []
     for seed in range(8):
@@ -183,6 +207,17 @@ CASES = {
     "monthly": Case("Brent monthly means", lambda data: brent(data, "monthly"), 0.95, 0.9, volatile=True),
     "counts": Case("counts, rounded 7-day means", counts, 0.3, 0.85, needs_data=False),
     "step": Case("a step, blind", step, 0.3, 0.85, needs_data=False),
+    "steps": Case(
+        "steps, known blur", lambda _: [kicked(np.inf, s) for s in range(10)], 0.05, 0.85, needs_data=False
+    ),
+    "spikes": Case(
+        "decaying spikes, known blur",
+        lambda _: [kicked(6, s) for s in range(10)],
+        0.05,
+        0.85,
+        needs_data=False,
+    ),
+    "epidemics": Case("epidemics, rounded 7-day means", epidemics, 1.0, 0.88, needs_data=False),
     "lagging": Case("a lagging sensor, blind", lagging, 0.3, 0.85, needs_data=False),
     "unblurred": Case("no blur, 7 taps claimed", unblurred, 1.3, 0.9, "standard GP"),
 }

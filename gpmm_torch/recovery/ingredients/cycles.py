@@ -23,6 +23,7 @@ class Rhythm(Ingredient):
 
     roles = frozenset({"cycle"})
     label = "rhythm"
+    cheap_only = True
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         return [

@@ -1,0 +1,78 @@
+"""What the windows cannot see has a stated prior, and a blank row is no row."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpmm_torch as gt
+from scripts.benchmarks.cases import draw
+from tests.reference import assert_close
+
+HOURS = np.arange(24 * 20)
+LOAD = 100 + 5 * draw(len(HOURS), 70, 0) + 14 * np.sin(2 * np.pi * HOURS / 24)
+DAILY = LOAD.reshape(-1, 24).mean(-1)
+DAYS = gt.Windows.intervals(HOURS[::24], HOURS[::24] + 24, 1)
+
+
+def held(result, x=HOURS, truth=LOAD):
+    return gt.analysis.coverage(truth, *result.predict(x).interval())
+
+
+def test_a_hidden_cycle_widens_the_band_and_the_summary_says_so():
+    told, implied, denied = (
+        gt.recover(DAYS, DAILY, "mean", "matern52", season=each) for each in (24, None, False)
+    )
+    assert held(told) > 0.95 and held(told) > held(implied) > 3 * held(denied)
+    assert told.summary().hidden_periods == (24.0,) and told.summary().assumed > 0.8
+    assert "finer readings" in str(told.summary()) and denied.summary().assumed == 0
+    prediction = told.predict(HOURS)
+    for values in (prediction.mean, *prediction.sample(3, seed=0)):
+        assert_close(values.reshape(-1, 24).mean(-1), DAILY, 1e-7)
+    assert told.observe(DAYS, "mean").stddev.max() < 1e-3
+
+
+def test_the_band_of_a_hidden_cycle_is_heavy_tailed_and_agrees_with_its_samples():
+    prediction = gt.recover(DAYS, DAILY, "mean", "matern52", season=24).predict([100, 106])
+    (half, most), samples = (
+        (prediction.interval(level).upper for level in (0.5, 0.99)),
+        prediction.sample(20000, 0),
+    )
+    assert ((most - prediction.mean) > 1.5 * 2.576 / 0.674 * (half - prediction.mean)).all()
+    assert np.abs((samples > half).mean(0) - 0.25).max() < 0.02
+    assert_close(prediction.covariance().diagonal().copy(), prediction.variance, 1e-7)
+
+
+def test_dates_imply_a_week_behind_monthly_totals():
+    months = pd.period_range("2023-01", periods=18, freq="M")
+    y = pd.Series(months.days_in_month * (50 + 3 * draw(18, 4, 0)), months)
+    result = gt.recover(gt.Windows.periods(months, "1d"), y, "sum", "matern32")
+    assert result.summary().hidden_periods == pytest.approx((7.0,), rel=1e-4)
+
+
+def test_several_periods_are_each_carried_across_a_gap():
+    x = np.arange(150)
+    signal = np.sin(2 * np.pi * x / 5) + 2 * np.cos(2 * np.pi * x / 17) + 0.05 * draw(150, 10, 0)
+    y = np.where((x > 60) & (x < 100), np.nan, signal)
+    prediction = gt.recover(gt.Windows.sliding(x, 1), y, "mean", "matern32", season=[5, 17]).predict(x)
+    assert np.abs(prediction.mean - signal).max() < 0.25
+
+
+@pytest.mark.parametrize("weights", ["mean", "symmetric"])
+def test_a_blank_row_is_the_same_as_no_row(weights):
+    x = np.arange(140)
+    y = pd.Series(60 + 4 * draw(140, 12, 0)).rolling(7).mean().where(x % 7 == 6).to_numpy()
+    blank = gt.recover(gt.Windows.sliding(x, 7, align="end"), y, weights, "matern32")
+    without = gt.recover(gt.Windows.sliding(x[6::7], 7, 1, "end"), y[6::7], weights, "matern32")
+    assert_close(blank.predict(x).mean, without.predict(x).mean, 1e-7)
+    assert_close(blank.predict(x).stddev, without.predict(x).stddev, 1e-5)
+    assert blank.summary().missing == 120
+
+
+def test_a_few_more_observations_barely_move_a_long_signals_answer():
+    x = np.arange(1030)
+    y = np.convolve(draw(1034, 3, 0, "matern32"), np.ones(5) / 5, "valid") + 0.03 * np.sin(x**2.0)
+    shorter, longer = (
+        gt.recover(gt.Windows.sliding(x[:n], 5), y[:n], "mean").predict(x[:1000]) for n in (1020, 1030)
+    )
+    assert np.abs((shorter.mean - longer.mean) / shorter.stddev).mean() < 0.1
+    assert np.abs(longer.stddev / shorter.stddev - 1).max() < 0.15
