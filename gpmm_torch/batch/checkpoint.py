@@ -8,12 +8,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
 from gpytorch.kernels import Kernel
 
 from ..errors import FileFormatError, GPMMWarning, InputError
 from ..files import PathLike, atomic_write, check_writable
 from ..recovery.arguments import are_separate
 from ..recovery.parts import Part
+from ..storage.clocks import as_version1_had
 from ..storage.container import FORMAT, read_record, write_record
 from ..storage.kernels import KernelRecord
 from ..storage.records import digest
@@ -47,6 +49,8 @@ class Checkpoint:
         check_writable(manifest)
         if not manifest.exists() and any(not path.name.startswith(".") for path in self.folder.iterdir()):
             raise InputError(f"The folder {folder} has files in it, but no checkpoint. Give an empty one.")
+        self._windows = {place: job.windows for job in batch.jobs for place in job.places.tolist()}
+        self._adopt_first_release(manifest, batch)
         # A run that finished nothing, as after a mistake in the arguments, has no claim on the folder.
         self._require_same(manifest, list(self.identity) if any(self.folder.glob("*.gpmm")) else ["format"])
         with atomic_write(manifest) as temporary:
@@ -60,8 +64,38 @@ class Checkpoint:
             for part in self.get(path.stem) or ():
                 if seen.isdisjoint(part.places):
                     seen.update(part.places)
-                    parts.append(part)
+                    parts.append(self._on_present_clock(part) or part)
         return parts
+
+    def _adopt_first_release(self, manifest: Path, batch: Batch) -> None:
+        """Release 0.1.0 made other windows of the same dates, so its chunks show whose they are."""
+        own, found = self.identity, self._manifest(manifest)
+        if (
+            found.get("release") != "0.1.0"
+            or found.get("data") == own["data"]
+            or found.get("settings") != own["settings"]
+        ):
+            return
+        self.identity = own | {key: found.get(key, "") for key in ("release", "data")}
+        given = {place: y for job in batch.jobs for place, y in zip(job.places.tolist(), job.y, strict=True)}
+
+        def holds_our_data(part: Part) -> bool:
+            fits = map(part.single, range(len(part.places)))
+            kept = (fit.scaling.observations(fit.signals, part.windows.count).flatten() for fit in fits)
+            return self._on_present_clock(part) is not None and all(
+                place in given
+                and torch.allclose(y, given[place], 1e-9, 1e-9 * float(y.nan_to_num().abs().max()), True)
+                for place, y in zip(part.places, kept, strict=True)
+            )
+
+        if not (parts := self.parts()) or not all(map(holds_our_data, parts)):
+            self.identity = own
+
+    def _on_present_clock(self, part: Part) -> Part | None:
+        if "release" not in self.identity or part.places[0] not in self._windows:
+            return None
+        windows = as_version1_had(part.windows, self._windows[part.places[0]])
+        return None if windows is None else dataclasses.replace(part, windows=windows)
 
     def keep(self, parts: tuple[Part, ...]) -> None:
         if parts:
@@ -87,11 +121,14 @@ class Checkpoint:
             raise InputError(f"{path} is from another run. Move it out of the checkpoint folder.")
         return record["value"]
 
-    def _require_same(self, manifest: Path, keys: list[str]) -> None:
+    def _manifest(self, path: Path) -> dict[str, Any]:
         try:
-            found = dict(json.loads(manifest.read_text())) if manifest.exists() else self.identity
+            return dict(json.loads(path.read_text())) if path.exists() else self.identity
         except (TypeError, ValueError):
-            found = {}
+            return {}
+
+    def _require_same(self, manifest: Path, keys: list[str]) -> None:
+        found = self._manifest(manifest)
         for key in keys:
             if found.get(key) != self.identity[key]:
                 raise InputError(

@@ -39,6 +39,15 @@ def batch(**options):
     return gt.recover(gt.Windows.sliding(np.arange(COUNT), 3), signals(), kernel="matern32", **options)
 
 
+def dated_batch(**options):
+    windows = gt.Windows.sliding(MONTHS, 3)
+    return gt.recover(windows, signals(), "mean", "matern32", chunk_size=2, **options)
+
+
+#: A run of `gpmm recover` over `signals` by month, which made its windows in a way of its own.
+BATCH_COMMAND = "--all-columns --window 3 --align end --weights mean --kernel matern32"
+
+
 def table(name):
     """The table that a command reads, and the times that it is later asked for."""
     times, between = (DAYS.tz_localize(None), BETWEEN_DAYS) if name == "days" else (MONTHS, BETWEEN_MONTHS)

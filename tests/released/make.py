@@ -48,6 +48,16 @@ def make_checkpoints():
             chunk.unlink()
 
 
+def make_dated_checkpoints():
+    folder = FILES / "checkpoint-months"
+    note(folder.name, moments(calls.dated_batch(checkpoint=folder).predict(calls.BETWEEN_MONTHS)))
+    max(folder.glob("chunk-*")).unlink()
+    folder = FILES / "checkpoint-command"
+    calls.signals().set_axis(calls.MONTHS).to_csv("in.csv")
+    main(["recover", "in.csv", *calls.BATCH_COMMAND.split(), "--checkpoint", str(folder), "-qo", "out.csv"])
+    note(folder.name, pd.read_csv("out.csv")[["mean", "stddev"]].to_dict("list"))
+
+
 def make_commands():
     for name, flags in calls.COMMANDS.items():
         for series, path in zip(calls.table(name), ("in.csv", "at.csv"), strict=True):
@@ -82,5 +92,12 @@ if __name__ == "__main__":
     assert gt.__version__ == "0.1.0"
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for make in (make_results, make_checkpoints, make_commands, make_layer, make_interface):
+        for make in (
+            make_results,
+            make_checkpoints,
+            make_dated_checkpoints,
+            make_commands,
+            make_layer,
+            make_interface,
+        ):
             make()
