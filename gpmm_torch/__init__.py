@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from . import cluster as cluster
     from . import errors as errors
     from .call import recover as recover
-    from .images import ImageRecovery as ImageRecovery
-    from .images import recover_image as recover_image
+    from .image_call import recover_image as recover_image
     from .io.tables import read_table as read_table
     from .kernels.mixture import MixtureKernel as MixtureKernel
     from .kernels.neural import NeuralNetworkKernel as NeuralNetworkKernel
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from .posterior import Posterior as Posterior
     from .prediction import Prediction as Prediction
     from .results import BatchRecovery as BatchRecovery
+    from .results import ImageRecovery as ImageRecovery
     from .results import Recovery as Recovery
     from .results import load as load
     from .training import FitReport as FitReport
@@ -51,8 +51,8 @@ _HOMES = {
     "Recovery": "results",
     "BatchRecovery": "results",
     "load": "results",
-    "recover_image": "images",
-    "ImageRecovery": "images",
+    "recover_image": "image_call",
+    "ImageRecovery": "results",
     "read_table": "io.tables",
 }
 _MODULES = ("analysis", "cluster", "errors")

@@ -21,7 +21,7 @@ LAYERS = [
     "recovery images",
     "storage analysis",
     "results",
-    "batch call",
+    "batch call image_call",
     "io cluster demo",
     "cli __main__",
 ]

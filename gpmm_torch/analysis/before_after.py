@@ -40,10 +40,15 @@ def draw_comparison(
         axes.imshow(shades, cmap="gray", vmin=0, vmax=1, extent=extent, aspect=aspect)
     estimated = "" if summary.samples is None else f", from {summary.samples} samples"
     spread.set_title("standard deviation" + estimated)
-    bottom.colorbar(spread.imshow(stddev.mean(-1), cmap="magma", extent=extent, aspect=aspect), ax=spread)
+    widths = stddev.mean(-1)
+    most = float(np.percentile(widths, 99.5)) or None  # so that a few stars or corners do not hide the rest
+    picture = spread.imshow(widths, cmap="magma", vmin=0, vmax=most, extent=extent, aspect=aspect)
+    bottom.colorbar(picture, ax=spread, extend="max")
     weights = np.array(summary.weights)
     (above, left), (tall, wide) = np.array(weights.shape) // 2 + 0.5, weights.shape
-    blur.set_title("blur, " + ("learnt" if summary.learnt else "as given"))
+    blur.set_title("blur, " + (f"learnt: {summary.form}" if summary.learnt else "as given"))
+    if summary.doubts:
+        blur.set_xlabel("doubtful: see the summary", color="#D55E00")
     picture = blur.imshow(
         weights, vmin=min(0, weights.min()), extent=(-left, wide - left, tall - above, -above)
     )

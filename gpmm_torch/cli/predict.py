@@ -56,11 +56,16 @@ def run(arguments: argparse.Namespace) -> None:
     reading, outputs = options_from(arguments, ReadOptions), options_from(arguments, Outputs)
     outputs.check(saved, arguments.at)
 
-    from gpmm_torch import load
+    from gpmm_torch import ImageRecovery, load
+    from gpmm_torch.errors import FileFormatError
 
     report = Report(say, outputs.quiet)
     with report.catching_warnings():
         result = load(saved, arguments.device)
+        if isinstance(result, ImageRecovery):
+            raise FileFormatError(
+                f"{saved} holds an image, which has no times. Open it with gpmm_torch.load."
+            )
         kept = result.metadata.get("time_axis")
         kept = kept if isinstance(kept, dict) else {}
         axis = TimeAxis(*(kept.get(field.name) for field in fields(TimeAxis)))

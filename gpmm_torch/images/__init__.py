@@ -1,6 +1,1 @@
-"""Blind deblurring and super-resolution of images, with error bars."""
-
-from .call import recover_image
-from .result import ImageRecovery
-
-__all__ = ["ImageRecovery", "recover_image"]
+"""The image model: learning a blur from the spectrum and the edges, and undoing it with error bars."""

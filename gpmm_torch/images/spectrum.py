@@ -17,7 +17,7 @@ _PRIOR = torch.tensor(
     [
         (0.0, 30.0, 30.0),  # level
         (-2.8, 0.5, 0.4),  # slope
-        (-0.08, 0.1, 0.03),  # softness
+        (0.0, 0.05, 0.03),  # curvature
         (0.0, 0.15, 0.05),  # softer along one axis than the other
         *[(0.0, 0.3, 0.15)] * 4,  # bumps at four scales
         (0.0, 0.9, 0.4),  # rows against columns
@@ -27,9 +27,14 @@ _PRIOR = torch.tensor(
         *[(0.5, 1.5, 0.8), (0.0, 0.8, 0.3)] * 2,  # straight edges along each axis
     ],
     dtype=torch.float64,
+    device="cpu",  # whatever the default is when this is imported
 )
 COUNT = len(_PRIOR)
-SOFTNESS = 2
+CURVATURE = 2
+_SLOPE_WITH_POINTS = (-1.5, 1.2, 0.8)  # the spectrum of points of light is level
+#: A sharp scene has a softness of its own, which acts as a Gaussian blur. The median of its variance, in
+#: pixels², and the spread of the log of that. Nothing but this prior tells a slight blur from a soft scene.
+SOFTNESS = (0.15, 0.75)
 
 
 def midpoints(count: int) -> Float[Tensor, "count"]:
@@ -51,12 +56,22 @@ def features(rows: Float[Tensor, "F1"], columns: Float[Tensor, "F2"]) -> Float[T
 
 
 def coefficient_prior(
-    groups: int, softness: float
+    groups: int, points: bool
 ) -> tuple[Float[Tensor, "G*COUNT"], Float[Tensor, "G*COUNT G*COUNT"]]:
-    """Mean and covariance of all groups' coefficients. `softness` scales those of the scene's own blur."""
+    """The mean of all groups' coefficients, and a root of their covariance. `points` allows for stars."""
     mean, between, within = _PRIOR.T.clone()
-    mean[SOFTNESS] *= softness
-    between[SOFTNESS] *= softness
+    if points:
+        mean[1], between[1], within[1] = _SLOPE_WITH_POINTS
     together = torch.ones(groups, groups, dtype=torch.float64)
     covariance = torch.kron(together, between.square().diag()) + within.square().repeat(groups).diag()
-    return mean.repeat(groups), covariance
+    return mean.repeat(groups), torch.linalg.cholesky(covariance)
+
+
+def with_aliases(power: Float[Tensor, "*n F1 F2"], scale: int) -> Float[Tensor, "*n F1 F2"]:
+    """At each of the `midpoints`, the sum over all that look the same on a grid `scale` times coarser."""
+    for _ in range(2 if scale > 1 else 0):
+        period = 2 * power.shape[-1] // scale
+        turn = torch.arange(power.shape[-1]) % period
+        alias = torch.minimum(turn, period - 1 - turn)
+        power = (power @ (alias[:, None] == alias).double()).mT
+    return power

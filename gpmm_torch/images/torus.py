@@ -1,6 +1,6 @@
 """The maps between an image and its latent pixels, by Fourier transforms.
 
-The latent pixels lie on a torus, one period of their covariance. The observed image covers only part of
+The latent pixels lie on a torus, one period of their prior. The observed image covers only part of
 it, so nothing is assumed of what lies beyond its borders.
 """
 
@@ -19,25 +19,44 @@ if TYPE_CHECKING:
 
 
 class Torus:
-    """For a system of `Pixels` and a `PixelLatent`, with y = A f + η and f ~ N(0, K_f)."""
+    """y = A f + η, where pixel (i, j) mixes the latent pixels from (stride i, stride j) onwards."""
+
+    def __init__(
+        self, shape: tuple[int, ...], footprint: Float[Tensor, "M1 M2"], stride: int, period: tuple[int, ...]
+    ) -> None:
+        self.shape, self.stride, self.period = shape, stride, period
+        self.transfer = torch.fft.rfft2(footprint, period)
+        self._reversed = self.transfer.conj_physical()
+
+    def observe(self, latent: Float[Tensor, "*batch L1 L2"]) -> Float[Tensor, "*batch n1 n2"]:
+        """A f."""
+        return self._observed(filtered(latent, self._reversed, self.period))
+
+    def adjoint(self, image: Float[Tensor, "*batch n1 n2"]) -> Float[Tensor, "*batch G1 G2"]:
+        """Aᵀ y."""
+        return filtered(self._spaced(image), self.transfer, self.period)
+
+    def _observed(self, blurred: Tensor) -> Tensor:
+        return blurred[..., :: self.stride, :: self.stride][..., : self.shape[0], : self.shape[1]]
+
+    def _spaced(self, image: Tensor) -> Tensor:
+        spaced = image.new_zeros(*image.shape[:-2], *self.period)
+        self._observed(spaced).copy_(image)
+        return spaced
+
+
+class StationaryTorus(Torus):
+    """For a system of `Pixels` and a `PixelLatent`, with f ~ N(0, K_f)."""
 
     def __init__(self, system: System) -> None:
         windows, latent, grid = system.windows, system.latent, find_grid(system.windows)
         assert isinstance(windows, Pixels) and isinstance(latent, PixelLatent) and grid is not None
-        self.shape, self.stride = grid.shape, windows.stride
-        self.spectrum, self.period = latent.spectrum, latent.period
-        self.transfer = torch.fft.rfft2(system.weights.view(grid.stencil), self.period)
-
-    def observe(self, latent: Float[Tensor, "*batch L1 L2"]) -> Float[Tensor, "*batch n1 n2"]:
-        """A f."""
-        blurred = filtered(latent, self.transfer.conj_physical(), self.period)
-        return blurred[..., :: self.stride, :: self.stride][..., : self.shape[0], : self.shape[1]]
+        super().__init__(grid.shape, system.weights.view(grid.stencil), windows.stride, latent.period)
+        self.spectrum = latent.spectrum
 
     def spread(self, alpha: Float[Tensor, "*batch n1 n2"]) -> Float[Tensor, "*batch G1 G2"]:
         """K_f Aᵀ α."""
-        spaced = alpha.new_zeros(*alpha.shape[:-2], *self.period)
-        spaced[..., :: self.stride, :: self.stride][..., : self.shape[0], : self.shape[1]] = alpha
-        return filtered(spaced, self.spectrum * self.transfer, self.period)
+        return filtered(self._spaced(alpha), self.spectrum * self.transfer, self.period)
 
     def colour(self, white: Float[Tensor, "*batch G1 G2"]) -> Float[Tensor, "*batch G1 G2"]:
         """A draw of f, from standard normal numbers."""

@@ -8,6 +8,8 @@ from gpytorch.kernels import Kernel
 from ..devices import ignoring_default_device, resolve_device
 from ..files import PathLike
 from ..storage import read_saved
+from ..storage.images import SavedImage
+from .image import ImageRecovery
 from .several import BatchRecovery, Member
 from .single import Recovery
 
@@ -15,7 +17,7 @@ from .single import Recovery
 @ignoring_default_device()
 def load(
     path: PathLike, device: str | torch.device = "auto", *, kernel: Kernel | None = None
-) -> Recovery | BatchRecovery:
+) -> Recovery | BatchRecovery | ImageRecovery:
     """Open a file from `result.save`, on any device. Nothing in the file is run.
 
     Args:
@@ -27,6 +29,10 @@ def load(
     place = resolve_device(device)
     with torch.inference_mode(False):
         saved = read_saved(path, kernel).to(place)
+    if isinstance(saved, SavedImage):
+        image = ImageRecovery(saved.model, saved.kind, saved.moments)
+        image.metadata = saved.metadata
+        return image
     first, verdicts = saved.parts[0], dict(saved.verdicts)
     result: Recovery | BatchRecovery
     if saved.content == "batch":

@@ -17,6 +17,7 @@ from ..recovery.parts import Part, Verdict
 from ..windows import Windows
 from .clocks import with_version1_calendar
 from .container import read_record, write_record
+from .images import SavedImage
 from .records import Writer
 
 
@@ -43,17 +44,20 @@ class Saved:
         )
 
 
-def save(saved: Saved, path: PathLike) -> None:
+def save(saved: Saved | SavedImage, path: PathLike) -> None:
     """Write one file, whole or not at all."""
-    record = vars(saved) | {
+    if isinstance(saved, SavedImage):
+        record = saved.record()
+    else:
+        record = vars(saved) | {"names": [_label(name) for name in saved.names]}
+    record |= {
         "metadata": _as_json(saved.metadata),
         "kind": replace(saved.kind, name=_label(saved.kind.name), device="cpu"),
-        "names": [_label(name) for name in saved.names],
     }
     write_record(record, path)
 
 
-def read_saved(path: PathLike, kernel: Kernel | None = None) -> Saved:
+def read_saved(path: PathLike, kernel: Kernel | None = None) -> Saved | SavedImage:
     """On the CPU. `kernel` stands in for one that the file cannot rebuild."""
     record = read_record(path, kernel)
     if record["content"] == "checkpoint":
@@ -61,6 +65,8 @@ def read_saved(path: PathLike, kernel: Kernel | None = None) -> Saved:
             f"{path} is one piece of a checkpoint. Run recover with checkpoint=, and save its result."
         )
     record["metadata"] = metadata = json.loads(record["metadata"])
+    if record["content"] == "image":
+        return SavedImage.of(record)
     if "ensemble" in record:  # version 1 kept a single signal in fields of its own
         record["parts"] = (Part(record["windows"], record.pop("ensemble"), (0,)),)
         if "verdict" in record:

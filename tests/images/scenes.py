@@ -46,6 +46,13 @@ def error(estimate, truth):
     return np.sqrt(np.mean((estimate - truth) ** 2))
 
 
+def honest(prediction, truth):
+    """The band holds the truth, and is not wide for nothing. Inside a flat leaf it always holds."""
+    return coverage(prediction, truth) > 0.9 and error(prediction.mean, truth) > 0.5 * error(
+        prediction.stddev, 0
+    )
+
+
 def coverage(prediction, truth):
     lower, upper = prediction.interval(0.95)
     return np.mean((lower <= truth) & (truth <= upper))

@@ -1,14 +1,18 @@
-"""One plane's posterior and the fit's derivatives, against the equations written out."""
+"""One plane's stationary posterior and the fit's derivatives, against the equations written out."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 from gpmm_torch.images import blur, spectrum, whittle
+from gpmm_torch.images.light import Light
 from gpmm_torch.images.optics import Optics
 from gpmm_torch.images.periodograms import Periodograms, informative, leakage, patches, power_of
-from gpmm_torch.images.posterior import PlanePosterior, Settings
 from gpmm_torch.images.prior import Prior
+from gpmm_torch.images.settings import Settings
+from gpmm_torch.images.stationary import StationaryPosterior
 from tests.images import scenes
 from tests.reference import assert_close
 
@@ -22,7 +26,7 @@ def posterior(y, weights, scale, device="cpu", tolerance=1e-10):
     power = (0.1 + square[:, None] + 2 * square) ** -1.5
     settings = Settings(torch.device(device), edges=False, tolerance=tolerance, samples=150, seed=0)
     sensor, prior = Optics(torch.from_numpy(weights), scale), Prior(power, NOISE, NOISE)
-    return PlanePosterior(torch.from_numpy(y), sensor, prior, settings)
+    return StationaryPosterior(torch.from_numpy(y), sensor, prior, settings)
 
 
 def equations(y, weights, scale, latent):
@@ -77,21 +81,38 @@ def test_leakage_gives_the_expected_periodogram(scale):
     frequencies = torch.fft.fftfreq(1024, dtype=torch.float64).abs() * 2 * torch.pi
     white = torch.randn(1024, 1024, dtype=torch.float64)
     field = torch.fft.ifft2(torch.fft.fft2(white) / (0.3 + frequencies[:, None] + frequencies**2)).real
-    seen = power_of(patches(field[::scale, ::scale], (16, 16), 4000)).mean(0)
+    seen = power_of(patches(field[::scale, ::scale], (16, 16), 4000)).mean((0, 1))
     grid = spectrum.midpoints(64)
     leak = leakage(16, grid, scale)
     expected = leak @ (0.3 + grid[:, None] + grid**2) ** -2 @ leak.T
     assert (seen / expected - 1)[informative((16, 16))].abs().max() < 0.12
 
 
-def test_the_fits_gradient_is_that_of_its_loss(monkeypatch):
-    def compare(loss, score, start, mean, covariance):
-        theta = (start + 0.1 * torch.randn_like(start)).requires_grad_()
-        assert_close(score(theta.detach())[0], torch.autograd.grad(loss(theta), theta)[0])
-        return start, 123.0
+FORMS = [
+    blur.Form("", blur.Falloff.gaussian(1.2, 5), blur.Falloff.flat(2.4, 6)),
+    blur.Form("", blur.Falloff.flat(2.5, 7), blur.Falloff.flat(2.5, 7), tied=True, round=True),
+]
 
-    monkeypatch.setattr(whittle, "find_mode", compare)
-    image = torch.from_numpy(scenes.observe(scenes.leaves(), scenes.bell())[0])
-    data = Periodograms.of(power_of(patches(image, (24, 32), 100)), (24, 32))
-    start = whittle.Start((blur.Shape(5, False, 1.5), blur.Shape(6, True, 2.4)))
-    assert whittle.Whittle(data, Optics.sharp(1), (5, 6), 1e-8, False).fit(start).evidence == 123.0
+
+def test_the_forms_of_blur_are_their_formulas_and_pass_what_a_fourier_transform_says():
+    forms, frequencies = blur.Forms.of(FORMS), torch.arange(9, dtype=torch.float64) * torch.pi / 8
+    bell, flat = (
+        np.exp(-(np.arange(-2, 3) ** 2) / 2 / 1.2**2),
+        np.exp(-(abs(np.arange(-2.5, 3) / 2.4) ** 9.6)),
+    )
+    disc = np.exp(-((np.hypot(*np.mgrid[-3:4, -3:4]) / 2.5) ** 10))
+    transfers = forms.transfer(torch.arange(2), forms.centre, [frequencies] * 2)
+    for row, expected in enumerate((np.outer(bell, flat), disc)):
+        assert_close(forms.weights(row, forms.centre[row]), expected / expected.sum())
+        assert_close(transfers[row].abs(), abs(np.fft.fft2(expected / expected.sum(), (16, 16)))[:9, :9])
+
+
+def test_the_information_is_the_curvature_of_the_loss_where_the_data_are_as_expected():
+    image = torch.from_numpy(scenes.observe(scenes.leaves((46, 54)), scenes.bell())[0])
+    data = Periodograms.of(patches(image, (12, 16), 100), 1e-8, False, Light())
+    model, row = whittle.Whittle(data, Optics.sharp(1), FORMS, trust=0.4), torch.tensor([0])
+    z = model.start()[row]
+    model.data = replace(data, power=model.expected(row, model.unpack(row, z))[0])
+    hessian = torch.autograd.functional.hessian(lambda at: model.loss(row, at[None])[0], z[0], vectorize=True)
+    size = hessian.diagonal().sqrt()
+    assert_close(model.information(row, z)[0] / size / size[:, None], hessian / size / size[:, None], 1e-4)

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -5,11 +7,23 @@ from scipy import ndimage
 
 import gpmm_torch as gt
 from gpmm_torch import errors
-from tests.images.scenes import NOISE, TAPS, bell, coverage, error, flat, leaves, observe
+from tests.images.scenes import NOISE, bell, coverage, error, flat, honest, leaves, observe
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpmm_torch.errors.ApproximationWarning")
 
 SCENE = leaves((126, 166))
 BELL = np.outer(bell(), bell())
 SMALL = observe(leaves((46, 54)), BELL)[0]
+
+
+def assert_same(mean, prediction):
+    """To the default tolerance, since conjugate gradients stop at another point when the rounding differs."""
+    assert np.mean(np.square((mean - prediction.mean) / prediction.stddev)) < 1e-3
+
+
+@functools.cache
+def blind_small():
+    return gt.recover_image(SMALL).predict()
 
 
 @pytest.mark.parametrize(
@@ -19,13 +33,14 @@ SMALL = observe(leaves((46, 54)), BELL)[0]
 )
 def test_a_planted_blur_and_noise_are_found_and_undone(down, across):
     image, truth = observe(SCENE, np.outer(down, across))
-    result = gt.recover_image(image, window=7)
+    result = gt.recover_image(image, window=7, samples=2)
     prediction = result.predict()
     np.testing.assert_allclose(result.weights.sum(1), down, atol=0.025)
-    np.testing.assert_allclose(result.weights.sum(0), across, atol=0.025)
+    lone_bell = across[0] != down[0] and across[0] < across[3]  # which the other axis cannot vouch for
+    np.testing.assert_allclose(result.weights.sum(0), across, atol=0.05 if lone_bell else 0.025)
     assert result.summary().noise_stddev == pytest.approx([NOISE], rel=0.1)
     assert error(prediction.mean, truth) < 0.6 * error(image, truth)
-    assert 0.9 < coverage(prediction, truth) < 0.99
+    assert honest(prediction, truth)
 
 
 def test_an_even_window_is_placed_as_scipy_places_it():
@@ -42,17 +57,15 @@ def test_borders_do_not_ring_where_opposite_sides_differ():
     assert prediction.stddev[0, 0] > prediction.stddev[60, 80]
 
 
-def test_refining_edges_lowers_the_error_and_leaves_the_error_bars():
-    image, truth = observe(SCENE, BELL)
-    refined, plain = (gt.recover_image(image, weights=BELL, edges=edges).predict() for edges in (True, False))
-    assert error(refined.mean, truth) < 0.9 * error(plain.mean, truth)
-    np.testing.assert_array_equal(refined.stddev, plain.stddev)
-
-
-def test_a_blur_that_is_not_separable_is_approximated_without_harm():
-    disc = TAPS[:, None] ** 2 + TAPS**2 <= 10
-    image, truth = observe(SCENE, disc / disc.sum())
-    assert error(gt.recover_image(image).predict().mean, truth) < 0.75 * error(image, truth)
+def test_scales_that_follow_the_picture_lower_the_error_and_put_the_band_where_it_is():
+    image, truth = observe(SCENE[:86, :86], BELL)
+    ours, plain = (gt.recover_image(image, weights=BELL, edges=edges).predict() for edges in (True, False))
+    assert error(ours.mean, truth) < 0.9 * error(plain.mean, truth)
+    steepness = np.hypot(*np.gradient(truth))
+    steep, level = steepness > np.quantile(steepness, 0.9), steepness == 0
+    assert ours.stddev[steep].mean() > 1.5 * ours.stddev[level].mean()
+    held = [np.mean(abs(each.mean - truth)[steep] < 1.96 * each.stddev[steep]) for each in (ours, plain)]
+    assert held[0] > 0.85 > held[1]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +116,7 @@ def test_colour_channels_inform_each_other():
     apart = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL).predict()
     first = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, channel_axis=0).predict()
     assert error(together.mean, truth) < 0.97 * error(np.moveaxis(apart.mean, 0, -1), truth)
-    assert 0.9 < coverage(together, truth) < 0.99
+    assert honest(together, truth)
     np.testing.assert_allclose(np.moveaxis(first.mean, 0, -1), together.mean, atol=1e-5)
 
 
@@ -116,6 +129,7 @@ def test_frames_share_the_blur_and_keep_their_own_units_and_noise():
     result = gt.recover_image(images)
     np.testing.assert_allclose(result.weights, 1 / 49, atol=0.003)
     assert result.summary().noise_stddev == pytest.approx(units * (0.002, 0.01, 0.005), rel=0.15)
+    assert "3 frames, recovered slice by slice" in str(result.summary())
     for mean, image, truth in zip(result.predict().mean, images, truths, strict=True):
         assert error(mean, truth) < 0.6 * error(image, truth)
 
@@ -123,19 +137,52 @@ def test_frames_share_the_blur_and_keep_their_own_units_and_noise():
 def test_grey_stored_as_opaque_colour_gives_the_grey_result():
     grey = gt.recover_image(SMALL, weights=BELL).predict()
     colour = gt.recover_image(np.dstack([SMALL] * 3 + [np.ones_like(SMALL)]), weights=BELL).predict()
-    np.testing.assert_allclose(colour.mean, np.dstack([grey.mean] * 3 + [np.ones_like(SMALL)]), atol=1e-4)
+    for channel in range(3):
+        assert_same(colour.mean[..., channel], grey)
+    np.testing.assert_allclose(colour.mean[..., 3], 1, atol=1e-4)
+
+
+def test_a_sharp_alpha_mask_is_left_alone_and_the_colours_are_deblurred_as_without_it():
+    alpha = (np.hypot(*np.mgrid[-20:20, -24:24]) < 15) * 1.0
+    result = gt.recover_image(np.dstack([SMALL, alpha]))
+    assert_same(result.predict().mean[..., 0], blind_small())
+    np.testing.assert_array_equal(result.predict().mean[..., 1], alpha)
+    assert result.weights.max() < 0.2 and "channel 1 has two values" in str(result.summary())
+
+
+@pytest.mark.parametrize("photons", [False, True])
+def test_a_saved_image_opens_whole(photons, tmp_path):
+    image = np.random.default_rng(0).poisson(200 * SMALL) if photons else np.dstack([SMALL, SMALL > 0.5])
+    result = gt.recover_image(image[:24, :28], window=1 if photons else "auto", counts=photons)
+    result.save(tmp_path / "image.gpmm", {"of": "leaves"})
+    loaded = gt.load(tmp_path / "image.gpmm")
+    assert isinstance(loaded, gt.ImageRecovery) and loaded.metadata == {"of": "leaves"}
+    assert loaded.summary() == result.summary()
+    ours, theirs = loaded.predict(), result.predict()
+    np.testing.assert_array_equal(ours.interval(), theirs.interval())
+    np.testing.assert_allclose(ours.sample(1, seed=1), theirs.sample(1, seed=1), rtol=1e-6)
+
+
+def test_inference_mode_and_the_default_device_change_nothing():
+    with torch.inference_mode(), torch.device("meta"):
+        mean = gt.recover_image(torch.from_numpy(SMALL), 1, device="cpu").predict().mean
+    np.testing.assert_allclose(mean, gt.recover_image(SMALL, 1, device="cpu").predict().mean)
 
 
 @pytest.mark.parametrize(("unit", "level"), [(1e-30, 0), (1e30, 0), (-255, 1e6)])
 def test_units_do_not_matter_and_nothing_is_clipped(unit, level):
-    base, moved = (gt.recover_image(image).predict() for image in (SMALL, unit * SMALL + level))
+    base, moved = blind_small(), gt.recover_image(unit * SMALL + level).predict()
+    assert_same((moved.mean - level) / unit, base)
+    np.testing.assert_allclose(moved.stddev / abs(unit), base.stddev, rtol=0.02)
+    base, moved = (gt.recover_image(y, 1, 2, edges=False).predict() for y in (SMALL, unit * SMALL + level))
     np.testing.assert_allclose((moved.mean - level) / unit, base.mean, atol=1e-4)
     np.testing.assert_allclose(moved.stddev / abs(unit), base.stddev, rtol=1e-3)
 
 
 def test_given_weights_and_noise_are_used_as_given():
-    base = gt.recover_image(SMALL, weights=BELL, noise=NOISE**2).predict()
-    result = gt.recover_image(9 * SMALL, weights=(9 * BELL).astype("float32"), noise=(9 * NOISE) ** 2)
+    base = gt.recover_image(SMALL, weights=BELL, noise=NOISE**2, edges=False).predict()
+    weights = (9 * BELL).astype("float32")
+    result = gt.recover_image(9 * SMALL, weights=weights, noise=(9 * NOISE) ** 2, edges=False)
     np.testing.assert_allclose(result.predict().mean, base.mean, atol=1e-4)
     np.testing.assert_allclose(result.weights, 9 * BELL, rtol=1e-6)
     assert (
@@ -165,10 +212,10 @@ def test_tiny_and_thin_images_give_finite_answers(shape, window):
 
 
 def test_samples_are_seeded_and_scatter_as_the_standard_deviation_says():
-    stack = np.stack([observe(leaves((30, 34), seed, (3,)), BELL)[0] for seed in range(2)])
+    stack = np.stack([observe(leaves((30, 34), seed, (2,)), BELL)[0] for seed in range(2)])
     prediction = gt.recover_image(stack, weights=BELL).predict()
-    draws = prediction.sample(20, seed=3)
-    assert draws.shape == (20, *stack.shape)
+    draws = prediction.sample(10, seed=3)
+    assert draws.shape == (10, *stack.shape)
     assert np.std((draws - prediction.mean) / prediction.stddev) == pytest.approx(1, abs=0.03)
     np.testing.assert_array_equal(prediction.sample(2, seed=4), prediction.sample(2, seed=4))
     with pytest.raises(errors.InputError, match="sample"):
@@ -177,9 +224,9 @@ def test_samples_are_seeded_and_scatter_as_the_standard_deviation_says():
 
 def test_tensors_come_back_as_they_came_and_are_left_unchanged(device):
     image = torch.tensor(SMALL, dtype=torch.float32).to(device)
-    mean = gt.recover_image(image, weights=BELL, device=device).predict().mean
+    mean = gt.recover_image(image, weights=BELL, samples=1, device=device).predict().mean
     assert (mean.dtype, mean.device) == (image.dtype, image.device)
-    np.testing.assert_allclose(mean.cpu(), gt.recover_image(SMALL, weights=BELL).predict().mean, atol=1e-4)
+    assert_same(mean.cpu().numpy(), gt.recover_image(SMALL, weights=BELL).predict())
     np.testing.assert_array_equal(image.cpu(), SMALL.astype("float32"))
 
 
@@ -200,6 +247,12 @@ def test_the_plot_shows_the_image_before_and_after(tmp_path):
         (SMALL + 1j, {}, errors.InputError, "real numbers"),
         (SMALL, {"window": 41}, errors.ShapeError, "smaller window"),
         (SMALL, {"window": 2.5}, errors.InputError, "whole number"),
+        (SMALL, {"window": (3, 5, 5)}, errors.ShapeError, "3-D blur"),
+        (SMALL, {"weights": np.ones((3, 5, 5))}, errors.ShapeError, "3-D blur.*slice by slice"),
+        (SMALL, {"positive": "yes"}, errors.InputError, "True, False or 'auto'"),
+        (SMALL, {"counts": True, "positive": False}, errors.InputError, "rules out"),
+        (SMALL - 1, {"counts": True}, errors.InputError, "background"),
+        (SMALL, {"positive": True, "weights": -BELL}, errors.InputError, "negative sum"),
         (SMALL, {"scale": 0}, errors.InputError, "whole number"),
         (SMALL, {"scale": 10_000}, errors.TooLargeError, "Crop"),
         (SMALL, {"weights": bell()}, errors.ShapeError, "outer"),

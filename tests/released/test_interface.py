@@ -8,6 +8,8 @@ from tests.released import interface
 from tests.released.recorded import recorded
 
 RELEASED = recorded("interface")
+#: Defaults that are now worked out from the input. The old values are still taken, and mean what they meant.
+NOW_FOUND = {("recover_image", "window"): "'auto'", ("recover_image", "samples"): "None"}
 
 
 @pytest.mark.parametrize("name", RELEASED["names"])
@@ -20,7 +22,7 @@ def test_a_name_takes_the_arguments_that_it_took(name):
     for place, (argument, kind, default) in enumerate(old["parameters"]):
         new_place, new_kind, new_default = now.pop(argument)
         assert kind == "KEYWORD_ONLY" or (new_place, new_kind) == (place, kind), argument
-        assert default in (None, new_default), argument
+        assert NOW_FOUND.get((name, argument), default) in (None, new_default), argument
     assert [
         argument for argument, (_, kind, default) in now.items() if not default and "VAR" not in kind
     ] == []

@@ -1,8 +1,7 @@
-"""The posterior of one plane, by whichever solver its blur and its missing pixels allow."""
+"""One plane under a prior that is the same everywhere: exact where its blur and its pixels allow."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,23 +10,14 @@ from torch import Tensor
 from ..solvers.base import System
 from ..solvers.grid import Pixels
 from ..solvers.separable import SeparableConditioned, SeparableSolver
-from .edges import with_edges
 from .iterative import IterativeConditioned
 from .optics import Optics
-from .prior import Prior, error_spectrum
-from .torus import Torus
+from .prior import Prior
+from .settings import Settings
+from .torus import StationaryTorus
 
 if TYPE_CHECKING:
     from jaxtyping import Float
-
-
-@dataclass(frozen=True)
-class Settings:
-    device: torch.device
-    edges: bool
-    tolerance: float
-    samples: int
-    seed: int
 
 
 def _system(plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, device: torch.device) -> System:
@@ -41,7 +31,7 @@ def _system(plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, device: t
     )
 
 
-class PlanePosterior:
+class StationaryPosterior:
     """Takes and gives tensors on the CPU, and works on the device of the settings."""
 
     def __init__(self, plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, settings: Settings) -> None:
@@ -49,9 +39,8 @@ class PlanePosterior:
             prior = prior.nearest_product(optics)
         self.optics, self.prior, self.settings = optics, prior, settings
         self.system = _system(plane, optics, prior, settings.device)
-        self.torus, self.inside = Torus(self.system), optics.inside(plane.shape)
+        self.torus, self.inside = StationaryTorus(self.system), optics.inside(plane.shape)
         self.y = plane.nan_to_num().to(settings.device)
-        self.observed_share = 1 - float(plane.isnan().double().mean())
         self.conditioned = (
             SeparableSolver().condition(self.system, self.y.flatten())
             if exact
@@ -59,16 +48,12 @@ class PlanePosterior:
         )
 
     def mean(self) -> Float[Tensor, "h w"]:
+        return self.latent()[self.inside].cpu()
+
+    def latent(self) -> Float[Tensor, "L1 L2"]:
+        """The mean of every pixel that the image sees, with those beyond its borders, on the device."""
         rows, columns = self.optics.extent(self.y.shape)
-
-        def around(prior_mean: Tensor, share: float) -> Tensor:
-            return prior_mean + self._gain(self.y - self.torus.observe(prior_mean), share)[:rows, :columns]
-
-        mean = self._gain(self.y)[:rows, :columns]
-        if self.settings.edges:
-            errors = error_spectrum(self.prior.power, self.prior.noise / self.observed_share, self.optics)
-            mean = with_edges(mean, errors, around)
-        return mean[self.inside].cpu()
+        return self._gain(self.y)[:rows, :columns]
 
     def variance(self, generator: torch.Generator) -> Float[Tensor, "h w"]:
         if isinstance(self.conditioned, SeparableConditioned):
@@ -102,12 +87,9 @@ class PlanePosterior:
         latent = self.torus.colour(white)
         return latent, self.torus.observe(latent) + self.prior.noise**0.5 * noise
 
-    def _gain(self, residual: Float[Tensor, "H W"], share: float = 1.0) -> Float[Tensor, "G1 G2"]:
-        """K_fy K_y⁻¹ residual, for `share` of the prior variance: the same as for that much more noise."""
-        conditioned = (
-            self.conditioned if share == 1 else self.conditioned.with_noise(self.system.noise / share)
-        )
+    def _gain(self, residual: Float[Tensor, "H W"]) -> Float[Tensor, "G1 G2"]:
+        """K_fy K_y⁻¹ residual."""
         column = residual.reshape(-1, 1)
         if self.system.observed is not None:
             column = column * self.system.observed.unsqueeze(-1)
-        return self.torus.spread(conditioned.solve(column).reshape(residual.shape))
+        return self.torus.spread(self.conditioned.solve(column).reshape(residual.shape))

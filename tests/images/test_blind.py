@@ -1,0 +1,94 @@
+"""Finding the blur: its size and form, no harm where there is none, and a word where it is doubtful."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage
+
+import gpmm_torch as gt
+from gpmm_torch.errors import ApproximationWarning
+from tests.images.scenes import bell, coverage, error, flat, leaves, observe
+
+SCENE = leaves((126, 126))
+NONE = np.ones((1, 1))
+quiet = pytest.mark.filterwarnings("error::gpmm_torch.errors.ApproximationWarning")
+
+
+def gaussian(stddev):
+    line = np.exp(-(np.arange(-int(3 * stddev) - 1, int(3 * stddev) + 2) ** 2) / (2 * stddev**2))
+    return line / line.sum()
+
+
+def stddev_of(weights):
+    places = np.arange(len(weights)) - len(weights) // 2
+    return (weights.sum(1) @ places**2) ** 0.5
+
+
+def decibels(result, image, truth):
+    return 20 * np.log10(error(image, truth) / error(result.predict().mean, truth))
+
+
+def test_strokes_of_one_width_are_not_taken_for_a_blur_of_that_width():
+    strokes = ndimage.maximum_filter(np.random.default_rng(0).random((96, 96)) < 0.012, 5)
+    image, truth = observe(0.9 - 0.8 * strokes, NONE)
+    result = gt.recover_image(image)
+    assert result.weights.max() > 0.99 and decibels(result, image, truth) > 0
+
+
+@pytest.mark.filterwarnings("ignore::gpmm_torch.errors.ApproximationWarning")
+@pytest.mark.parametrize("name", ["monarch", "text"])
+def test_a_sharp_picture_comes_to_no_harm(name):
+    if not (folder := os.environ.get("GPMM_PICTURES")):
+        pytest.skip("needs third-party pictures: set GPMM_PICTURES as docs/development.md describes")
+    image, truth = observe(np.asarray(Image.open(Path(folder, f"{name}.png")).convert("L")) / 255, NONE)
+    assert decibels(gt.recover_image(image, samples=1), image, truth) > -1
+
+
+def test_a_slight_blur_is_left_in_with_a_word_and_a_band_that_allows_for_it():
+    image, truth = observe(SCENE[:100, :100], gaussian(0.6))
+    with pytest.warns(ApproximationWarning, match="slight blur"):
+        result = gt.recover_image(image)
+    assert decibels(result, image, truth) >= 0 and coverage(result.predict(), truth) > 0.9
+    assert "slight blur" in str(result.summary())
+
+
+@quiet
+def test_a_bell_wider_than_seven_pixels_is_found():
+    result = gt.recover_image(observe(SCENE, gaussian(2.5))[0])
+    assert result.summary().form == "bell" and stddev_of(result.weights) == pytest.approx(2.5, rel=0.1)
+
+
+@quiet
+def test_a_disc_is_found_and_undone():
+    disc = np.hypot(*np.mgrid[-3:4, -3:4]) <= 3
+    image, truth = observe(SCENE, disc / disc.sum())
+    result = gt.recover_image(image)
+    np.testing.assert_allclose(result.weights, disc / disc.sum(), atol=0.003)
+    assert result.summary().form == "disc" and error(result.predict().mean, truth) < 0.5 * error(image, truth)
+
+
+@quiet
+def test_the_search_widens_until_it_holds_a_long_motion():
+    weights = gt.recover_image(observe(leaves((70, 230)), np.full((1, 26), 1 / 26))[0]).weights
+    assert weights.sum(1).max() > 0.9 and 1 / np.square(weights.sum(0)).sum() == pytest.approx(26, abs=1)
+
+
+def test_a_blur_that_is_wider_than_its_window_is_warned_of():
+    with pytest.warns(ApproximationWarning, match="fills its window of 5 x 5"):
+        gt.recover_image(observe(SCENE, gaussian(2.5))[0], window=5)
+
+
+@quiet
+@pytest.mark.parametrize("weights", [flat(), bell()], ids=["flat", "bell"])
+def test_a_blur_that_just_fits_its_window_is_not(weights):
+    assert gt.recover_image(observe(SCENE, weights)[0], window=7).summary().doubts == []
+
+
+def test_camera_shake_is_warned_of():
+    hook = np.eye(7)
+    hook[6, 3:] = 1
+    with pytest.warns(ApproximationWarning, match="camera shake"):
+        gt.recover_image(observe(SCENE, hook / hook.sum())[0])
