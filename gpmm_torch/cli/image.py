@@ -4,6 +4,7 @@ import argparse
 import itertools
 import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,14 @@ from gpmm_torch.files import check_writable, same_file
 
 _EXAMPLES = """\
 examples:
-  learn a blur of up to 7 x 7 pixels, and undo it
-    gpmm image in.png --window 7 --out sharp.png --stddev-out stddev.tif --plot before-after.png
+  find the blur, and undo it
+    gpmm image in.png --out sharp.png --stddev-out stddev.tif --plot before-after.png
   sideways motion of up to 45 pixels
     gpmm image in.png --window 1x45 --out sharp.png
   twice the resolution, from a known point spread function
-    gpmm image in.tif --psf star.tif --scale 2 --out fine.tif --float"""
+    gpmm image in.tif --psf star.tif --scale 2 --out fine.tif --float
+  photon counts
+    gpmm image stars.fits --psf star.fits --counts --out sharp.fits"""
 
 
 def add_parser(subparsers: Any) -> None:
@@ -32,26 +35,33 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.set_defaults(run=run, parser=parser)
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="PNG, TIFF, JPEG or npy; NaN is a missing pixel"
+        "file", type=Path, metavar="FILE", help="PNG, TIFF, JPEG, FITS or npy; NaN is a missing pixel"
     )
     group = parser.add_argument_group("the blur and the model")
     add, blur = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    blur("--window", type=_window, metavar="N", help="the blur's largest extent, or ROWSxCOLUMNS (7)")
+    blur("--window", type=_window, metavar="N", help="the blur's largest extent, or ROWSxCOLUMNS (found)")
     blur("--psf", type=Path, dest="weights_file", metavar="FILE", help="the blur, as the image of a point")
     add("--scale", type=positive_int, metavar="N", help="make the result N times finer (1)")
     add("--noise-stddev", type=_deviation, metavar="S", help="the noise in each pixel (default: learnt)")
-    add("--edges", action=argparse.BooleanOptionalAction, help="refine the mean at edges (the default)")
+    add(
+        "--edges",
+        action=argparse.BooleanOptionalAction,
+        help="let the prior follow the picture (the default)",
+    )
+    add("--positive", action=argparse.BooleanOptionalAction, help="no value is below zero (default: judged)")
+    add("--counts", action=argparse.BooleanOptionalAction, help="the pixels count photons (default: judged)")
     add(
         "--samples",
         type=positive_int,
         metavar="N",
-        help="draws for a standard deviation that is estimated (50)",
+        help="draws for the standard deviation (4, or 50 with missing pixels)",
     )
     add("--max-pixels", type=positive_int, metavar="N", help="refuse a larger image or stack (40000000)")
     add = parser.add_argument_group("output").add_argument
-    add("--out", "-o", type=Path, metavar="FILE", help="the recovered image, as png, tif or npy")
-    add("--stddev-out", type=Path, metavar="FILE", help="its standard deviation, as png, tif or npy")
+    add("--out", "-o", type=Path, metavar="FILE", help="the recovered image, as png, tif, fits or npy")
+    add("--stddev-out", type=Path, metavar="FILE", help="its standard deviation, as png, tif, fits or npy")
     add("--plot", type=Path, metavar="FILE", help="draw before and after, as png, svg or pdf")
+    add("--save", type=Path, metavar="FILE", help="keep the whole result, for gpmm_torch.load")
     add(
         "--float", action="store_true", dest="as_float", help="neither round nor clip to the input's integers"
     )
@@ -60,15 +70,16 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if not (arguments.out or arguments.stddev_out or arguments.plot):
-        arguments.parser.error("nothing to write: give --out, --stddev-out or --plot")
+    if not (arguments.out or arguments.stddev_out or arguments.plot or arguments.save):
+        arguments.parser.error("nothing to write: give --out, --stddev-out, --plot or --save")
     import numpy as np
 
     from gpmm_torch import recover_image
-    from gpmm_torch.io.images.reading import MOST_PIXELS, Raster, read_blur, read_image
-    from gpmm_torch.io.images.writing import check_fits, write_image
+    from gpmm_torch.io.images.raster import MOST_PIXELS
+    from gpmm_torch.io.images.reading import read_blur, read_image
+    from gpmm_torch.io.images.writing import check_holds, write_image
 
-    names = ("window", "scale", "edges", "samples", "device", "seed")
+    names = ("window", "scale", "positive", "counts", "edges", "samples", "device", "seed")
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     if arguments.noise_stddev is not None:
         options["noise"] = arguments.noise_stddev**2
@@ -76,30 +87,41 @@ def run(arguments: argparse.Namespace) -> None:
     _check_targets(arguments, images)
     source = read_image(arguments.file, arguments.max_pixels or MOST_PIXELS)
     for path in images:
-        check_fits(path, source)
+        check_holds(path, source)
     if arguments.weights_file is not None:
         options["weights"] = read_blur(arguments.weights_file)
+    if source.header.lossy:
+        warnings.warn(
+            f"{arguments.file} was compressed as a JPEG, which removes fine detail and adds blocks. The one "
+            "can pass for blur, the other is sharpened, and the error bars know of neither. Use an "
+            "uncompressed original if there is one.",
+            ApproximationWarning,
+            stacklevel=2,
+        )
     result = recover_image(source.values, channel_axis=-1 if source.has_channels else None, **options)
     prediction = result.predict()
     if not arguments.quiet:
         say(result.summary())
     floating = np.promote_types(source.values.dtype, np.float32)
     whole = source.values.dtype.kind in "iu" and not arguments.as_float
-    for target, values, dtype in (
-        (arguments.out, prediction.mean, source.values.dtype if whole else floating),
-        (arguments.stddev_out, prediction.stddev, floating),
+    spread = source._replace(values=prediction.stddev, header=replace(source.header, profile=None))
+    for target, image, dtype in (
+        (arguments.out, source._replace(values=prediction.mean), source.values.dtype if whole else floating),
+        (arguments.stddev_out, spread, floating),
     ):
-        if target is not None and (note := write_image(target, Raster(values, source.has_channels), dtype)):
+        if target is not None and (note := write_image(target, image, dtype, arguments.scale or 1)):
             warnings.warn(note, ApproximationWarning, stacklevel=2)
     if arguments.plot is not None:
         result.plot(arguments.plot)
+    if arguments.save is not None:
+        result.save(arguments.save)
 
 
 def _check_targets(arguments: argparse.Namespace, images: list[Path]) -> None:
     from gpmm_torch.analysis.figures import check_figure_path
     from gpmm_torch.io.images.writing import format_of
 
-    targets = images if arguments.plot is None else [*images, arguments.plot]
+    targets = [*images, *(path for path in (arguments.plot, arguments.save) if path is not None)]
     for path in targets:
         check_writable(
             path, inputs=[source for source in (arguments.file, arguments.weights_file) if source is not None]

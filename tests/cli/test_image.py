@@ -88,6 +88,29 @@ def test_palettes_rotations_and_planar_or_piecemeal_files_are_read_as_they_show(
     np.testing.assert_array_equal(read_image(tmp_path / "frames.tif").values, np.moveaxis(rgb, -1, 0))
 
 
+def test_photon_counts_and_the_whole_result_can_be_asked_for(gpmm):
+    np.save("in.npy", 30 * IMAGE[:24, :24])
+    outcome = gpmm("image in.npy --window 1 --counts --save fit.gpmm --out out.npy")
+    assert "from counting" in outcome.err and "never negative" in outcome.err
+    np.testing.assert_array_equal(gt.load("fit.gpmm").predict().mean, np.load("out.npy"))
+    Path("times.csv").write_text("t\n1\n2\n")
+    assert "holds an image" in gpmm("predict fit.gpmm --at times.csv").err
+
+
+@pytest.mark.parametrize("name", ["in.jpg", "in.tif"])
+def test_jpeg_compression_is_warned_of(gpmm, name):
+    Image.fromarray(np.uint8(255 * IMAGE)).save(name, compression="jpeg")
+    assert "compressed as a JPEG" in gpmm(f"image {name} --window 1 --no-edges -q --out out.png").err
+
+
+def test_inks_stay_inks_and_the_pixel_size_follows_a_finer_grid(gpmm):
+    Image.fromarray(np.uint8(255 * COLOUR)).convert("CMYK").save("in.tif", dpi=(300, 150))
+    assert gpmm("image in.tif --window 1 --scale 2 --no-edges -q --out out.tif").status == 0
+    with Image.open("out.tif") as written:
+        assert (written.mode, written.info["dpi"]) == ("CMYK", (600, 300))
+    assert "CMYK" in refusal(gpmm, "image in.tif --out out.png")
+
+
 def refusal(gpmm, line):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     outcome = gpmm(line)
@@ -125,6 +148,7 @@ def test_a_huge_image_is_refused_from_its_header(gpmm):
         ("stack.npy --out stack.npy", "is an input"),
         ("stack.npy --out out.gif", ".png, .tif or .npy"),
         ("stack.npy --out out.png", "cannot hold"),
+        ("stack.npy --psf stack.npy --out out.npy", "3-D blur"),
         ("stack.npy --out out.tif --stddev-out out.tif", "two outputs"),
         ("stack.npy --out out.tif --plot nowhere/plot.png", "no folder"),
     ],
