@@ -22,7 +22,8 @@ def test_an_image_is_deblurred_with_error_bars_and_a_plot(gpmm):
     assert (outcome.status, outcome.out) == (0, "") and "7 x 7, learnt" in outcome.err
     recovered, stddev = np.asarray(Image.open("out.png")), tifffile.imread("stddev.tif")
     assert recovered.dtype == np.uint8 and error(recovered / 255, TRUTH) < 0.6 * error(IMAGE, TRUTH)
-    assert stddev.dtype == np.float32 and 0.9 < np.mean(abs(recovered - 255 * TRUTH) < 1.96 * stddev) < 0.995
+    assert stddev.dtype == np.float32 and np.mean(abs(recovered - 255 * TRUTH) < 1.96 * stddev) > 0.9
+    assert error(recovered, 255 * TRUTH) > 0.5 * error(stddev, 0)
     assert Image.open("plot.png").width > 500
 
 
