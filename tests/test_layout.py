@@ -3,6 +3,8 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -26,22 +28,58 @@ LAYERS = [
     "cli __main__",
 ]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
-def places_imported(path):
-    """The top-level parts of the package that a module imports as it loads."""
-    folder = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.ImportFrom) and node.level > len(folder):
-            names = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from (name.split(".")[0] for name in names if name != "__version__")
+def imported_by(path, for_types=True):
+    """The package's modules that a file imports: absolutely or relatively, at once, late or for types."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [n for n in tree.body if for_types or not ast.unparse(n).startswith("if TYPE_CHECKING")]
+    folder = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = (
+                resolve_name("." * node.level + (node.module or ""), folder) + "."
+                if hasattr(node, "level")
+                else ""
+            )
+            for alias in node.names:
+                package, _, name = (base + alias.name).partition(".")
+                name = gt._HOMES.get(name, name)  # a public name, which loads its home
+                name = name if name in MODULES else name.rpartition(".")[0]
+                if package == "gpmm_torch" and name:
+                    yield name
+
+
+IMPORTS = {module: set(imported_by(path)) for module, path in MODULES.items()}
+
+
+def place(module):
+    return module.partition(".")[0]
+
+
+def test_every_kind_of_import_is_seen():
+    assert {"errors", "call", "io.tables.reader"} <= IMPORTS["cli.predict"] | IMPORTS["cli.recover.fitting"]
+    assert {"errors", "time.spans"} <= IMPORTS["inputs"]
 
 
 def test_imports_point_only_up_the_layout():
-    modules = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
-    imports = [(path.relative_to(PACKAGE), place) for path in modules for place in places_imported(path)]
-    assert len(imports) > 100
-    assert [pair for pair in imports if RANKS[pair[1]] > RANKS[pair[0].parts[0].removesuffix(".py")]] == []
+    pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
+    assert [(module, other) for module, other in pairs if RANKS[place(other)] > RANKS[place(module)]] == []
+
+
+@pytest.mark.parametrize("unit", [str, place], ids=["modules", "places"])
+def test_imports_form_no_circle(unit):
+    """Two modules of one place may name each other's types, which imports nothing."""
+    order = TopologicalSorter()
+    for module, path in MODULES.items():
+        others = imported_by(path, for_types=unit is place)
+        order.add(unit(module), *({*map(unit, others)} - {unit(module)}))
+    assert len(list(order.static_order())) == len({*map(unit, MODULES)})  # A circle raises, and is named.
 
 
 def test_the_model_needs_no_library_beyond_those_of_torch_and_gpytorch():
