@@ -110,7 +110,7 @@ def shared_row(weights: Tensor) -> Tensor:
 
 def are_separate(windows: Windows) -> bool:
     """Whether no two windows overlap."""
-    if windows.dims > 1 or windows.size == 1:
+    if windows.dims > 1 or (windows.size == 1 and windows.measure is None):
         return False
     low, high = windows.points[..., 0].aminmax(dim=-1)
     low, order = low.sort()

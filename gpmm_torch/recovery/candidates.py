@@ -30,7 +30,6 @@ from .ingredients import (
     Season,
     Step,
     Swells,
-    Trend,
     Unresolved,
 )
 from .scaling import Scaling
@@ -119,7 +118,7 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
         bursts,
         Stage((Swells(),) * (signals.windows.count <= signals.policy.searched)),
     ]
-    extras = [Trend(), Rhythm(), *(() if known else (Line(), Overtones()))] * line
+    extras = [Rhythm(), *(() if known else (Line(), Overtones()))] * line
 
     def offered(parts: Any) -> tuple[Ingredient, ...]:
         return tuple(part for part in parts if part.label not in signals.policy.without)

@@ -185,7 +185,7 @@ class _Searcher:
         root = carry.to(z.device) @ parents.root
         covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1))).to(z.device)
         inherits = cases.state.keys() == parents.cases.state.keys()
-        if not inherits and isinstance(candidate[-1], Tails):
+        if isinstance(candidate[-1], Tails) and candidate[-1].name not in parents.cases.state:
             rows = (heaviness(objective, cases, z) > self.policy.heavy).nonzero()[:, 0]
             cases, z, covariance = cases[rows], z[rows], covariance[rows]
         if len(z) == 0:

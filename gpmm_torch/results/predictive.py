@@ -142,7 +142,7 @@ class _View:
             floor = floor * mixture.weights.sum(-1) if floor is not None and is_positive else None
         if self.totals is not None and self.floor is not None:
             mean = self._asked(self._means)
-        variance = variance + self._between_counts(mean, variance)
+        variance = variance * self._free + self._between_counts(mean, variance)
         variance = (variance if part.widening is None else variance * part.widening.square()).unsqueeze(-2)
         probability = part.probability[:, None, None, None]
         if part.unseen is not None:
@@ -167,6 +167,7 @@ class _View:
             if mixture is None
             else self.conditional.mixture_covariance(mixture)
         )
+        seen = seen * self._free.unsqueeze(-1) * self._free.unsqueeze(-2)
         seen = seen if part.widening is None else seen * part.widening.unsqueeze(-1).square()
         if mixture is None and "event" in part.notes:
             seen = seen + torch.diag_embed(
@@ -215,6 +216,13 @@ class _View:
         return self._adding_up(
             torch.cat([at_sites, conditional.means(others)], -1) if len(others) else at_sites
         )
+
+    @cached_property
+    def _free(self) -> Float[Tensor, "*batch #P"]:
+        """Zero within an exact total of zero, which leaves a positive signal no room to vary."""
+        if self.totals is None or self.floor is None:
+            return self.locations.new_ones(1)
+        return (self._asked(self._means - self.floor) != 0).to(self.locations.dtype)
 
     @cached_property
     def _envelope(self) -> Float[Tensor, "R S 1 K"]:

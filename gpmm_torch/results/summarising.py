@@ -83,9 +83,11 @@ def summarise(windows: Windows, ensemble: Ensemble) -> Summary:
         return replace(
             summary, warnings=("The observations are all equal, so they say nothing of the sensor.",)
         )
-    is_exact = all(d.noise is None for d in draws) and float(variance.max()) < 1e-4 * float(ordinary.sum())
+    is_slight = all(d.noise is None for d in draws) and float(variance.max()) < 1e-4 * float(ordinary.sum())
+    is_exact = is_slight or ensemble.exact is not None
     better = None if summary.instruments else better_flat_window(_without(signals, outlying), typical)
-    return replace(summary, warnings=(*_of_the_window(summary, better), *_of_the_fit(summary, is_exact)))
+    warnings = (*_of_the_window(summary, better), *_of_outliers(outlying), *_of_the_fit(summary, is_exact))
+    return replace(summary, warnings=warnings)
 
 
 def _without(signals: Rows, outlying: Tensor) -> Rows:
@@ -183,6 +185,14 @@ def _of_the_window(summary: Summary, better_size: int | None) -> Iterator[str]:
         yield (
             "The data cannot tell these weights from their mirror image. The sensor was taken to weigh the "
             "present most."
+        )
+
+
+def _of_outliers(outlying: Tensor) -> Iterator[str]:
+    if (outlying[:-2] & outlying[1:-1] & outlying[2:]).any():
+        yield (
+            "Three or more neighbouring readings were discounted. If they are a real peak, it is sharper "
+            "than this sensor could show, and the result lacks it. Check the weights."
         )
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _RAKING_STEPS = 12
 _ADDS_UP = 1e-8  # in standard deviations of y
+_NOTHING = 1e-13  # of the floor: what taking out the units may leave of a total of zero
 _ROUNDING = 3.0  # standard deviations of rounding error, by which a rounded total may be missed
 
 
@@ -43,7 +44,8 @@ class Totals:
             return self._raked(values, rows, floor)
         assert rows.weights is not None
         heights = values - floor
-        wanted = (rows.y - floor * rows.weights.sum(-1)).clamp_min(0)
+        wanted = rows.y - floor * rows.weights.sum(-1)
+        wanted = wanted * (wanted > _NOTHING * floor.abs())
         factor = (wanted / self._seen(heights)).nan_to_num(1.0, 1.0)
         return floor + heights * torch.where(self._inside, factor[..., self._row], 1.0)
 

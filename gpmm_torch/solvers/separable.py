@@ -6,10 +6,8 @@ n × n image costs O(n³) time and O(n²) memory.
 
 from __future__ import annotations
 
-import copy
 import math
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -212,14 +210,6 @@ class SeparableConditioned(Conditioned):
         rows, columns = (_Eigen.of(matrix.detach()) for matrix in self.matrices)
         self.factor = _Diagonalised.of(rows, columns, system.noise[0].detach())
         self.jitter = self.factor.jitter
-
-    def with_noise(self, noise: Float[Tensor, "1"]) -> Self:
-        """The same problem with another noise variance, from the same eigendecompositions."""
-        other = copy.copy(self)
-        other.system = replace(self.system, noise=noise)
-        other.factor = _Diagonalised.of(self.factor.rows, self.factor.columns, noise[0].detach())
-        other.jitter = other.factor.jitter
-        return other
 
     def solve(self, rhs: Tensor) -> Tensor:
         images = rhs.mT.unflatten(-1, self.factor.values.shape)

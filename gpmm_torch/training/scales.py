@@ -80,10 +80,12 @@ def _fitted(
     blocks = run * avg_pool1d(pad(likelihood, (run - 1, run - 1)), run, 1)
     peak = blocks.amax(-2, keepdim=True)
     relative = (blocks - peak).clamp_min(-200).exp()
+    # The limit tightens over several updates, or large terms would hide in the variance that they inflate.
+    limit = (shares[:, 1:].sum(-1, keepdim=True) / 2).clamp_min(most_large)
     for _ in range(_EM_STEPS):
         counts = shares * (relative @ (shares.unsqueeze(-2) @ relative).mT.reciprocal())[..., 0] / run
         shares = (counts + _PSEUDOCOUNT) / (counts + _PSEUDOCOUNT).sum(-1, keepdim=True)
-        large = shares[:, 1:] * (most_large / shares[:, 1:].sum(-1, keepdim=True)).clamp_max(1)
+        large = shares[:, 1:] * (limit / shares[:, 1:].sum(-1, keepdim=True)).clamp_max(1)
         shares = torch.cat([(1 - large.sum(-1, keepdim=True)).clamp_min(1e-12), large], -1)
     marginal = shares.unsqueeze(-2) @ relative
     costs = counts.log1p() / 2  # Schwarz's, for each share but one

@@ -38,6 +38,8 @@ def test_counts_add_up_hold_their_scatter_and_are_never_negative(weekly):
     assert ((lower - 0.05 <= CASES) & (upper >= CASES)).mean() > 0.9
     assert weekly.summary().scatter == {"signal": pytest.approx(1)}
     assert_close(weekly.observe(WEEKS).mean, WEEKLY)
+    assert np.array_equal(prediction.variance < 1e-20, np.repeat(WEEKLY == 0, 7))
+    assert not any("fits badly" in warning for warning in weekly.summary().warnings)
 
 
 def test_intervals_are_the_quantiles_of_the_samples_and_skewed(weekly):

@@ -21,6 +21,21 @@ def test_steps_and_decaying_spikes_come_back_sharp(fading):
     )
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_outliers_do_not_hide_in_the_noise_that_they_inflate(seed):
+    problem, rows = blurred(draw(66, 4, seed, "matern32"), FLAT, 0.02, seed + 1), (12, 25, 44)
+    y = problem.y + 2 * np.isin(np.arange(60), rows)
+    assert gt.recover(problem.windows, y, "mean").summary().outliers == rows
+
+
+def test_a_peak_that_the_stated_blur_could_not_show_draws_a_warning():
+    x = np.arange(120)
+    y = np.sin(x / 20) + 5 * np.exp(-((x - 60) ** 2) / 2) + 0.02 * np.random.default_rng(0).normal(size=120)
+    bell = np.exp(-(np.arange(-12, 13) ** 2) / 32)
+    summary = gt.recover(gt.Windows.sliding(x, 25), y, bell / bell.sum()).summary()
+    assert any("Check the weights" in warning for warning in summary.warnings)
+
+
 def test_outliers_are_listed_and_do_next_to_no_harm(tmp_path, device):
     problem, rows = blurred(draw(66, 4, 0, "matern32"), FLAT, 0.02, 1), [7, 30, 31]
     y = problem.y + 2 * np.isin(np.arange(60), rows)

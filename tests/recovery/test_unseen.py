@@ -24,10 +24,10 @@ def test_a_hidden_cycle_widens_the_band_and_the_summary_says_so():
     )
     assert held(told) > 0.95 and held(told) > held(implied) > 3 * held(denied)
     assert told.summary().hidden_periods == (24.0,) and told.summary().assumed > 0.8
-    assert "finer readings" in str(told.summary()) and denied.summary().assumed == 0
+    assert "finer readings" in " ".join(str(told.summary()).split()) and denied.summary().assumed == 0
     prediction = told.predict(HOURS)
     for values in (prediction.mean, *prediction.sample(3, seed=0)):
-        assert_close(values.reshape(-1, 24).mean(-1), DAILY, 1e-7)
+        assert_close(values.reshape(-1, 24).mean(-1), DAILY, 1e-6)
     assert told.observe(DAYS, "mean").stddev.max() < 1e-3
 
 

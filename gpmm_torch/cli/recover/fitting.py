@@ -69,9 +69,7 @@ def _observed(sensor: Sensor, several: bool) -> dict[str, Any]:
         "windows": windows,
         "y": {name: part.values.to_numpy()[:, 0] for name, part in parts.items()},
         "weights": {name: sensor.weights(windows[name]) for name in parts},
-        "noise_stddev": {
-            name: _noise_stddev(sensor, part, windows[name].size, several) for name, part in parts.items()
-        },
+        "noise_stddev": {name: _noise_stddev(sensor, part, several) for name, part in parts.items()},
     }
     if table.series is not None:
         return each
@@ -79,10 +77,8 @@ def _observed(sensor: Sensor, several: bool) -> dict[str, Any]:
     return given | {"y": table.values.reset_index(drop=True)} if several else given
 
 
-def _noise_stddev(sensor: Sensor, part: Table, size: int, several: bool) -> Any:
+def _noise_stddev(sensor: Sensor, part: Table, several: bool) -> Any:
     stddev: Any = sensor.options.noise_stddev if part.errors is None else part.errors[:, None]
-    if sensor.is_exact() and size == 1:  # An interval of one step would pass for a reading at a point.
-        stddev = 0.0
     known = sensor.is_exact() or not (stddev is None or isinstance(stddev, str))
     if known and part.spreads is not None:
         stddev = np.hypot(0.0 if stddev is None else stddev, part.spreads)

@@ -10,7 +10,7 @@ from .cycles import Line, Overtones, Rhythm, Season
 from .instrument import Instrument
 from .positive import HEIGHTS, Positive
 from .regression import Covariates, Regression
-from .scales import Detail, Grain, Main, Trend, Unresolved
+from .scales import Detail, Grain, Main, Unresolved
 from .step import Step
 from .tails import Bursts, Jumps, Outliers, Swells, Tails
 
@@ -37,7 +37,6 @@ __all__ = [
     "Step",
     "Swells",
     "Tails",
-    "Trend",
     "Unresolved",
     "Values",
 ]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...kernels.terms import Shape, Term
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, Values, finest_scale, only_if
+from .base import Ingredient, Parameter, Prior, Values, finest_scale
 
 _OVER_A_WINDOW = 0.7
 
@@ -48,26 +48,6 @@ class _Scale(Ingredient):
         return prior.plus(
             Term(self.shape, values[f"{self.name}.variance"].exp(), lengthscale, name=self.name)
         )
-
-
-@dataclass(frozen=True)
-class Trend(_Scale):
-    """A drift on the scale of the whole record."""
-
-    shape: Shape = "matern52"
-    name = "trend"
-    roles = frozenset({"trend"})
-
-    def variance(self, signals: Signals) -> Parameter:
-        return Parameter("trend.variance", 0.0, 2.0)
-
-    def length(self, signals: Signals) -> Parameter:
-        return Parameter("trend.length", signals.features["span"].log() - 1, 1.0)
-
-    def log_prior(self, signals: Signals) -> Tensor:
-        thirds = zip(signals.y.chunk(3, -1), signals.mask.chunk(3, -1), strict=True)
-        levels = torch.stack([y.sum(-1) / mask.sum(-1).clamp_min(1) for y, mask in thirds], -1).flatten(1)
-        return only_if((levels.amax(-1) - levels.amin(-1) > 1.3) & (signals.features["count"] >= 9), -1.0)
 
 
 @dataclass(frozen=True)
