@@ -48,10 +48,15 @@ def trailing(problem: Problem, weights: Any) -> Problem:
 
 
 def draw(count: int, lengthscale: float, seed: int, shape: str = "rbf") -> np.ndarray:
-    """A Gaussian process with an RBF or a Matérn-3/2 kernel, at `count` unit steps."""
+    """A Gaussian process with an RBF or a Matérn kernel, at `count` unit steps."""
     distance = np.abs(np.subtract.outer(np.arange(count), np.arange(count))) / lengthscale
-    root3 = np.sqrt(3) * distance
-    gram = np.exp(-(distance**2) / 2) if shape == "rbf" else (1 + root3) * np.exp(-root3)
+    root3, root5 = np.sqrt(3) * distance, np.sqrt(5) * distance
+    gram = {
+        "rbf": np.exp(-(distance**2) / 2),
+        "matern12": np.exp(-distance),
+        "matern32": (1 + root3) * np.exp(-root3),
+        "matern52": (1 + root5 + root5**2 / 3) * np.exp(-root5),
+    }[shape]
     return np.linalg.cholesky(gram + 1e-10 * np.eye(count)) @ np.random.default_rng(seed).standard_normal(
         count
     )

@@ -70,3 +70,10 @@ def test_without_the_corpus_the_script_says_why_it_is_skipped(monkeypatch, capsy
     monkeypatch.setattr("sys.argv", ["accuracy.py", "corpus"])
     runpy.run_path(SCRIPT, run_name="__main__")
     assert "GPMM_CORPUS" in capsys.readouterr().out
+
+
+def test_the_ablation_refits_only_where_a_rule_acts(corpus_dir, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["ablation.py", "link", "outliers", "--on", "deaths_5y_open", "--untold"])
+    runpy.run_path(SCRIPT.replace("accuracy.py", "ablation.py"), run_name="__main__")
+    link, outliers = capsys.readouterr().out.splitlines()
+    assert "problems 1, error " in link and "error 1," not in link and outliers.endswith("problems 0")
