@@ -33,7 +33,7 @@ from .ingredients import (
     Unresolved,
 )
 from .scaling import Scaling
-from .sensors import sensors_for
+from .sensors import resolves_measurements, sensors_for
 from .signals import Signals
 from .unseen import Cycle, cycles_of
 
@@ -107,9 +107,11 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     if not (settings.kernel == "auto" and signals.y.any()):  # a named kernel is the whole of the prior
         return Catalogue(bases, (link,) if link.required else (), (), cycles)
     outliers, line = () if signals.exact else (Outliers(),), signals.windows.dims == 1
+    # Sparse observations cannot tell both the weights and a scale for every measurement.
+    kicks = line and (signals.weights is not None or resolves_measurements(signals.windows))
     # Peaks can pass for outliers, and spikes for a steep link, so each is first tried without the others.
-    shapes = Stage((*link.options, *outliers, *((Jumps(),) if line else ())))
-    seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * line)
+    shapes = Stage((*link.options, *outliers, *(Jumps(),) * kicks))
+    seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * kicks)
     stages = [
         shapes,
         shapes,

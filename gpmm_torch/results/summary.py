@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-_MOST_WEIGHTS, _MOST_ROWS = 25, 12  # that are listed
+_MOST_WEIGHTS, _MOST_ROWS, _MOST_TERMS = 25, 12, 6  # that are listed
 
 
 @dataclass(frozen=True)
@@ -138,17 +138,19 @@ class Summary:
             yield "signal", f"positive {self.positive:.0%}{''.join(places)}"
         yield from (("indicators", f"{name}: {value}") for name, value in self.coefficients.items())
         yield "kernels", _shares(self.kernels)
-        for term in self.terms:
+        for term in sorted(self.terms, key=lambda term: -term.variance.mean)[:_MOST_TERMS]:
             period = "" if term.period is None else f", period {self._length(term.period.mean)}"
             sizes = f"variance {term.variance.mean:.3g}, lengthscale {self._length(term.lengthscale.mean)}"
             yield "terms", f"{term.name} {term.shape}: {sizes}{period}".strip()
+        if len(self.terms) > _MOST_TERMS:
+            yield "terms", f"and {len(self.terms) - _MOST_TERMS} smaller"
         if self.hidden_periods:
+            remedy = "A few finer readings" + " or an indicator" * (not self.coefficients)
             periods = " and ".join(map(self._length, self.hidden_periods))
             yield (
                 "assumption",
                 f"{self.assumed:.0%} of the band allows for a cycle of period {periods}, which the windows "
-                "hide. A few finer readings or an indicator would narrow it, as would season=False if there "
-                "is none.",
+                f"hide. {remedy} would narrow it, as would season=False if there is none.",
             )
 
     def _of_fit(self) -> Iterator[tuple[str, str]]:
