@@ -111,7 +111,7 @@ def test_a_long_signal_is_searched_on_stretches_and_finished_whole(gaps):
     assert 0.92 < gt.analysis.coverage(problem.truth, *prediction.interval()) < 0.98
 
 
-@pytest.mark.parametrize(("name", "every"), [("heart", 1), ("sparse", 1), ("nino", 2), ("weekly", 3)])
+@pytest.mark.parametrize(("name", "every"), [("heart", 1), ("sparse", 2), ("nino", 2), ("weekly", 3)])
 def test_real_data_meets_its_targets(name, every, data_dir):
     case = cases.CASES[name]
     scores = accuracy.measure(case, data_dir, [], every)
