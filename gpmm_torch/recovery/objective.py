@@ -16,6 +16,7 @@ from ..training.quasi_newton import Loss, differentiated
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
 from .ingredients import Parameter, Prior, State
+from .ingredients.noise import noise_parameter
 from .sensors import Sensors
 from .signals import Signals
 
@@ -52,7 +53,8 @@ class Objective:
     def __init__(self, candidate: Candidate, signals: Signals, sensors: Sensors | None, solver: str) -> None:
         self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
         change = signals.features["change"]
-        self.parameters = [Parameter("level", 0.0, 2.0), *([_noise(signals)] if signals.learns_noise else [])]
+        self.parameters = [Parameter("level", 0.0, 2.0)]
+        self.parameters += [noise_parameter(signals)] if signals.learns_noise else []
         self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
         self.names = [p.name for p in self.parameters]
         self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)
@@ -127,16 +129,3 @@ class Objective:
         prior, rows = self.model(cases, z)
         value = prior.process.log_likelihood(rows, self.solver).value
         return z.square().sum(-1) / 2 - (value.sum(-1) + prior.log_density)
-
-
-def _noise(signals: Signals) -> Parameter:
-    """The learnt noise, as a share of the change between neighbouring observations.
-
-    The data often give only an upper limit. A prior that leans towards that limit keeps the band honest.
-    """
-    change = signals.features["change"]
-    if signals.separate:  # published means, as a rule, and their grain is counted here too
-        return Parameter("noise", (0.06 * change).log(), 3.0, (-1.3, -0.4, 0.6))
-    # Rolling means that were rounded for publication seldom carry more error than that.
-    rounded = (signals.noise.mean((1, 2)) > 1e-5 * change) & (signals.features["width"] >= 1.5)
-    return Parameter("noise", (change * torch.where(rounded, 0.005, 0.5)).log(), 3.2, (-1.9, -1.0, -0.1))
