@@ -10,7 +10,7 @@ import numpy as np
 
 from ..files import PathLike
 from .figures import check_figure_path, new_figure, save_figure, set_labels
-from .plots import draw_recovery, draw_spectra, draw_weights
+from .plots import draw_recovery, draw_sensors, draw_spectra, draw_weights
 from .spectra import Spectrum
 
 if TYPE_CHECKING:
@@ -22,25 +22,28 @@ if TYPE_CHECKING:
 class WeightsPanel:
     weights: Any
     offsets: Any
-    label: str  # "learnt" or "given"
+    label: str  # "learnt" or "given", after the name of one of several sensors
     xlabel: str = "offset"
     band: tuple[Any, Any] | None = None
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One signal. `x` holds numbers or times, and `observed` is (x, y) on the scale of the signal."""
+    """One signal. `x` holds numbers or times, and `observed` is (x, y) on the scale of the signal.
+
+    For several sensors, `observed` has each one's by its name, and `weights` each one's in the same order.
+    """
 
     x: Any
     mean: Any
     band: tuple[Any, Any]
-    observed: tuple[Any, Any]
+    observed: tuple[Any, Any] | Mapping[str, tuple[Any, Any]]
     level: float = 0.95
     totals: bool = False  # whether the observations were divided by the sum of their weights
     xlabel: str | None = None
     ylabel: str | None = None
     title: str | None = None
-    weights: WeightsPanel | None = None
+    weights: WeightsPanel | Sequence[WeightsPanel] | None = None
     spectra: Mapping[str, Spectrum] | None = None
     frequency_label: str = "frequency"
 
@@ -79,12 +82,13 @@ def plot_field(
 
 def _draw(panel: Panel, signal: Axes, sensor: Axes) -> None:
     labels: dict[str, Any] = {"xlabel": panel.xlabel, "ylabel": panel.ylabel, "title": panel.title}
-    draw_recovery(
-        signal, panel.x, panel.mean, panel.band, observed=panel.observed, level=panel.level, **labels
-    )
-    if panel.totals and (legend := signal.get_legend()) is not None:
-        legend.get_texts()[-1].set_text("observed, as a mean")
-    if (given := panel.weights) is not None:
+    observed = panel.observed
+    if panel.totals and not isinstance(observed, Mapping):
+        observed = {"observed, as a mean": observed}
+    draw_recovery(signal, panel.x, panel.mean, panel.band, observed=observed, level=panel.level, **labels)
+    if isinstance(given := panel.weights, Sequence):
+        draw_sensors(sensor, {w.label: (w.offsets, w.weights, w.band) for w in given}, given[0].xlabel)
+    elif given is not None:
         draw_weights(
             sensor, given.weights, given.band, offsets=given.offsets, label=given.label, xlabel=given.xlabel
         )

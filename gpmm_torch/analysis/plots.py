@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 _BLUE, _RED, _GREEN, _PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+#: A colour and a marker for each of several sensors. Blue is the recovery's.
+_SENSORS = ((_RED, "o"), (_GREEN, "s"), (_PINK, "^"), ("#E69F00", "D"), ("0.3", "v"))
+_FEW_WEIGHTS = 50  # that can each have a marker
 _TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.0}
 
 
@@ -29,7 +32,7 @@ def draw_recovery(
     mean: Any,
     band: tuple[Any, Any] | None = None,
     *,
-    observed: tuple[Any, Any] | None = None,
+    observed: tuple[Any, Any] | Mapping[str, tuple[Any, Any]] | None = None,
     truth: Any = None,
     level: float = 0.95,
     zone: Any = None,
@@ -40,8 +43,9 @@ def draw_recovery(
 ) -> None:
     """The `mean`, its (lower, upper) `band` and the `truth` at x, over the `observed` (x, y).
 
-    `x` holds numbers or times. Times are shown in `zone` or their own; without one they are read as
-    UTC. Long signals are thinned to what the picture can show, keeping every extreme.
+    For several sensors, `observed` is a dict of each one's (x, y) by its name. `x` holds numbers or
+    times. Times are shown in `zone` or their own; without one they are read as UTC. Long signals are
+    thinned to what the picture can show, keeping every extreme.
     """
     clock = Clock.of(x)
     at = positions(x, clock)
@@ -54,9 +58,12 @@ def draw_recovery(
         region = envelope(*_in_order(at, lower=band[0], upper=band[1]))
         entries[f"{100 * level:g}% band"] = axes.fill_between(*region, color=_BLUE, alpha=0.25, linewidth=0)
     if observed is not None:
-        xs, ys = _dots(*_in_order(positions(observed[0], clock), observed=observed[1]))
-        size = 3.5 if len(xs) <= 300 else 2.5 if len(xs) <= COLUMNS else 1.2
-        entries["observed"] = axes.plot(xs, ys, ".", color=_RED, markersize=size, zorder=2)[0]
+        sensors = observed if isinstance(observed, Mapping) else {"observed": observed}
+        for (name, (times, y)), (colour, marker) in zip(sensors.items(), cycle(_SENSORS)):
+            xs, ys = _dots(*_in_order(positions(times, clock), observed=y))
+            size = 4.0 if len(xs) <= 60 else 2.2 if len(xs) <= 300 else 1.4 if len(xs) <= COLUMNS else 0.6
+            layer = 3.5 if len(xs) <= 60 else 2  # a few readings would be lost behind the line
+            entries[name] = axes.plot(xs, ys, marker, color=colour, markersize=size, zorder=layer)[0]
     if truth is not None:
         style = _TRUTH | ({"linestyle": "-", "linewidth": 0.4, "zorder": 2.5} if dense else {"zorder": 4})
         entries["truth"] = axes.plot(*outline(*_in_order(at, truth=truth)), **style)[0]
@@ -66,7 +73,7 @@ def draw_recovery(
         xlabel = f"{xlabel} (days)" if xlabel else "days"
     axes.margins(x=0.01)
     set_labels(axes, xlabel, ylabel, title)
-    set_legend(axes, entries, len(entries))
+    set_legend(axes, entries, min(len(entries), 5))
 
 
 def draw_weights(
@@ -85,21 +92,40 @@ def draw_weights(
     """The (M,) `weights` against their `offsets`, with (lower, upper) intervals and the truth."""
     count = as_array(weights, "weights").shape[-1]
     at = np.arange(count) - (count - 1) / 2 if offsets is None else as_array(offsets, "offsets")
-    few = count <= 50
-    entries: dict[str, Any] = {
-        label: axes.plot(
-            *_in_order(at, weights=weights), "o-", color=_BLUE, linewidth=1.2, markersize=5 * few
-        )[0]
-    }
-    if band is not None:
-        ranges = _in_order(at, lower=band[0], upper=band[1])
-        draw: Any = axes.vlines if few else axes.fill_between
-        entries[f"{100 * level:g}% interval"] = draw(*ranges, color=_BLUE, alpha=0.3, linewidth=6 * few)
+    line, interval = _draw_window(axes, at, weights, band, _BLUE, "o")
+    entries = {label: line} | ({} if interval is None else {f"{100 * level:g}% interval": interval})
     if truth is not None:
-        entries["truth"] = axes.plot(*_in_order(at, truth=truth), marker="x", markersize=5 * few, **_TRUTH)[0]
+        size = 5 * (count <= _FEW_WEIGHTS)
+        entries["truth"] = axes.plot(*_in_order(at, truth=truth), marker="x", markersize=size, **_TRUTH)[0]
     axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     set_labels(axes, xlabel, ylabel, title)
     set_legend(axes, entries, len(entries))
+
+
+def draw_sensors(axes: Axes, sensors: Mapping[str, tuple[Any, Any, Any]], xlabel: str) -> None:
+    """The (offsets, weights, band) of several sensors, each in the style of its observations."""
+    entries = {
+        name: _draw_window(axes, as_array(offsets, "offsets"), weights, band, *style)[0]
+        for (name, (offsets, weights, band)), style in zip(sensors.items(), cycle(_SENSORS))
+    }
+    axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    set_labels(axes, xlabel, "weight", None)
+    set_legend(axes, entries, 2)
+
+
+def _draw_window(
+    axes: Axes, at: np.ndarray, weights: Any, band: tuple[Any, Any] | None, colour: str, marker: str
+) -> tuple[Any, Any]:
+    """The line of the weights, and their intervals if they have any."""
+    few = len(at) <= _FEW_WEIGHTS
+    style: dict[str, Any] = {"color": colour, "marker": marker, "linewidth": 1.2, "markersize": 5 * few}
+    (line,) = axes.plot(*_in_order(at, weights=weights), **style)
+    if band is None:
+        return line, None
+    draw: Any = axes.vlines if few else axes.fill_between
+    return line, draw(
+        *_in_order(at, lower=band[0], upper=band[1]), color=colour, alpha=0.3, linewidth=6 * few
+    )
 
 
 def draw_spectra(
