@@ -19,10 +19,16 @@ import pandas as pd
 
 import gpmm_torch as gt
 from gpmm_torch.demo.markdown import markdown_table
-from gpmm_torch.errors import ConfigError
+from gpmm_torch.errors import ConfigError, FileFormatError
+from gpmm_torch.files import atomic_write
 
 from .peers import Problem, peers
 
+LOST = 1.25  # a problem is lost where the error is this many times the best peer's
+_SAVED = (
+    *("mode", "problem", "group", "part"),
+    *("error", "over_peer", "coverage", "interval_ratio", "negative", "seconds"),
+)
 _ARRAYS = ("y", "at", "truth", "linear", "indicator", "true_weights", "fine")
 _LEVEL = 0.95
 _NEAR_ZERO = 0.005  # of the truth's standard deviation: a positive band cannot reach an exact zero
@@ -100,7 +106,7 @@ def totals(table: pd.DataFrame) -> pd.DataFrame:
     return groups.agg(
         problems=("error", "size"),
         over_peer=("over_peer", _geometric_mean),
-        loses_by_a_quarter=("over_peer", lambda ratios: (ratios > 1.25).mean()),
+        loses_by_a_quarter=("over_peer", lambda ratios: (ratios > LOST).mean()),
         coverage=("coverage", "mean"),
         covers_under_80=("coverage", lambda shares: (shares < 0.8).mean()),
         interval_ratio=("interval_ratio", _geometric_mean),
@@ -115,14 +121,35 @@ def with_peers_run(problem: Problem) -> Problem:
     return problem | {"peers": problem["peers"] | errors}
 
 
-def report(problems: dict[str, Problem], modes: Iterable[str]) -> Iterator[str]:
-    """For "told" and "untold" in turn: every problem with its best peer and its credit, then the totals."""
+def scored(problems: dict[str, Problem], mode: str) -> pd.DataFrame:
+    """A run, "told" or "untold": a row for each problem, with its scores, its best peer and its credit."""
     best = {name: min(p["peers"], key=p["peers"].get) for name, p in problems.items()}
     credits = {name: p["source"]["credit"] for name, p in problems.items()}
-    for mode in modes:
-        table = score(problems, mode == "told")
-        each = table.assign(best_peer=pd.Series(best), credit=pd.Series(credits)).rename_axis("problem")
-        yield f"\n## The corpus, {mode}\n\n{_as_markdown(each)}\n\n{_as_markdown(totals(table))}"
+    table = score(problems, mode == "told").assign(best_peer=pd.Series(best), credit=pd.Series(credits))
+    return table.rename_axis("problem").reset_index().assign(mode=mode)
+
+
+def report(scores: pd.DataFrame) -> Iterator[str]:
+    """For each mode in turn: every problem, then the totals."""
+    for mode, table in scores.groupby("mode", sort=False):
+        each = table.drop(columns="mode").set_index("problem")
+        yield f"\n## The corpus, {mode}\n\n{_as_markdown(each)}\n\n{_as_markdown(totals(each))}"
+
+
+def save_scores(scores: pd.DataFrame, path: Path) -> None:
+    with atomic_write(path) as temporary:
+        scores.to_csv(temporary, index=False)
+
+
+def read_scores(path: Path) -> pd.DataFrame:
+    remedy = "Give a file that --save-scores wrote."
+    try:
+        scores = pd.read_csv(path)
+    except ValueError as error:
+        raise FileFormatError(f"{path} is no table of scores. {remedy}") from error
+    if missing := [name for name in _SAVED if name not in scores]:
+        raise FileFormatError(f"{path} has no column {missing[0]!r}. {remedy}")
+    return scores
 
 
 def _read(path: Path) -> Problem:
