@@ -1,23 +1,36 @@
-"""Run one experiment: fit the paper's model and a standard GP, print their scores, and save the figure."""
+"""Train the model as a TOML file says: on a table of your own, or in one of the paper's experiments."""
 
+import argparse
 import sys
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run as a file, from any folder
 
-from scripts.arguments import brief_errors, experiment_parser
+from scripts.arguments import brief_errors
 
 
 def main() -> None:
-    parser = experiment_parser(__doc__)
-    parser.add_argument("config", type=Path, help="a TOML file, such as configs/smooth.toml")
+    parser = argparse.ArgumentParser(description=__doc__, epilog="docs/training.md lists the keys.")
+    add = parser.add_argument
+    add("config", type=Path, help="a TOML file, such as configs/tables/example.toml or configs/smooth.toml")
+    add("--device", default="auto", help="cpu, cuda, cuda:1, ... or auto (default: %(default)s)")
+    add("--out", type=Path, help="folder (default: results/trained, or results/paper for an experiment)")
+    add("--data", type=Path, help="the table or recording, or its folder, in place of the config's")
     arguments = parser.parse_args()
+    config, device, data = arguments.config, arguments.device, arguments.data
     with brief_errors():
         from scripts.experiments.display import seed_table
         from scripts.experiments.runner import run_experiment
+        from scripts.experiments.table_config import names_a_table
+        from scripts.experiments.table_runner import run_table
 
-        print(seed_table(run_experiment(arguments.config, arguments.out, arguments.device, arguments.data)))
-    print(f"The table and the figure are in {arguments.out / arguments.config.stem}.md and .png")
+        if names_a_table(config):
+            for text in run_table(config, arguments.out or Path("results/trained"), device, data):
+                print(text, flush=True)
+        else:
+            out = arguments.out or Path("results/paper")
+            print(seed_table(run_experiment(config, out, device, data)))
+            print(f"The table and the figure are in {out / config.stem}.md and .png")
 
 
 if __name__ == "__main__":

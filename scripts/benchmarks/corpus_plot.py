@@ -95,7 +95,11 @@ def _name_extremes(axes: Axes, table: pd.DataFrame) -> None:
         side, trials = (1 if row.over_peer > 1 else -1), []
         for x, y in _PLACES:
             style: dict[str, Any] = {"ha": "right" if side * x < 0 else "left", "va": "center", "fontsize": 8}
-            place: dict[str, Any] = {"xy": point, "xytext": (side * x, side * y), "textcoords": "offset points"}
+            place: dict[str, Any] = {
+                "xy": point,
+                "xytext": (side * x, side * y),
+                "textcoords": "offset points",
+            }
             trial = axes.annotate(text, **place, **style, parse_math=False)
             box = trial.get_window_extent()
             trial.remove()

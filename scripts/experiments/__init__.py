@@ -1,1 +1,1 @@
-"""The paper's experiments, and their configuration files."""
+"""What scripts/train.py runs: the paper's experiments, and training on a table of your own."""
