@@ -64,12 +64,34 @@ class State:
                 start, here, end = self._along(warp, 2, before, locations, after)
                 return torch.stack(torch.broadcast_tensors(here - start, end - here), -3)
 
-            return self._basis(lags, 3, locations.unsqueeze(-3)).flatten(-4, -3)
+            def scales(scale: Profile) -> Tensor:
+                return self._along(scale, 3, locations.unsqueeze(-3))[0]
+
+            return self._basis(lags, 3, scales).flatten(-4, -3)
 
         bases = mix(both_bases)
         ahead, behind = bases.flatten(-3, -2).unflatten(-1, (-1, 2)).unbind(-1)
         shape = bases.shape[-3:-1]
         return (ahead @ self._ahead).unflatten(-2, shape), (behind @ self._behind).unflatten(-2, shape)
+
+    def within(self, along: Callable[[Profile | None], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """For C cells of n points: (C, n, d) covariances with the state at each cut, and the transitions.
+
+        `along` gives a profile, or else the identity, at (..., C, n + 2): a cut, the points and the next cut.
+        """
+
+        def lags(warp: Profile | None) -> Tensor:
+            start, here, end = along(warp).tensor_split([1, -1], -1)
+            return torch.cat([here - start, end - here, end - start], -1)
+
+        def scales(scale: Profile) -> Tensor:
+            here = along(scale)[..., 1:-1]
+            return torch.cat([here, here, torch.ones_like(here[..., :1])], -1)
+
+        basis, count = self._basis(lags, 2, scales).movedim(-3, -1), along(None).shape[-1] - 2
+        ahead, behind, across = basis.split_with_sizes([count, count, 1], -2)
+        transition = (across.squeeze(-2) @ self.matrices.flatten(1)).unflatten(-1, (self.size, self.size))
+        return ahead @ self._ahead.unsqueeze(-3), behind @ self._behind.unsqueeze(-3), transition
 
     def across(
         self,
@@ -123,7 +145,10 @@ class State:
         )
 
     def _basis(
-        self, lags: Callable[[Profile | None], Tensor], dims: int, scaled_at: Tensor | None = None
+        self,
+        lags: Callable[[Profile | None], Tensor],
+        dims: int,
+        scales: Callable[[Profile], Tensor] | None = None,
     ) -> Tensor:
         """uᵏ exp(-u), times a cosine and a sine if the term oscillates, on an axis before the last `dims`.
 
@@ -131,13 +156,14 @@ class State:
         kept finite.
         """
         lags, parts = functools.cache(lags), []
-        scales = functools.cache(lambda scale, x: self._along(scale, dims, x)[0].unsqueeze(-1 - dims))
+        scales = scales and functools.cache(scales)
         for kind in self._kinds:
             shape, flat = lags(kind.warp).shape[-dims:], lags(kind.warp).flatten(-dims).unsqueeze(-2)
             u = (flat * (RATES[kind.shape] / kind.lengthscale)).clamp(-1, 200)
             waves = [(-u).exp()]
-            if kind.scale is not None and scaled_at is not None:
-                waves = [(waves[0].unflatten(-1, shape) * scales(kind.scale, scaled_at)).flatten(-dims)]
+            if kind.scale is not None and scales is not None:
+                sizes = scales(kind.scale).unsqueeze(-1 - dims)
+                waves = [(waves[0].unflatten(-1, shape) * sizes).flatten(-dims)]
             if kind.frequency is not None:
                 phase = flat * kind.frequency.unsqueeze(-1)
                 waves = [waves[0] * phase.cos(), waves[0] * phase.sin()]

@@ -9,11 +9,14 @@ from .bordered import BorderedSolver
 from .dense import DenseSolver
 from .long_rows import Split
 from .separable import SeparableSolver
+from .sweep.solver import SweepSolver
 from .toeplitz import ToeplitzSolver
 
 SOLVERS: dict[str, Solver] = {
     solver.name: solver for solver in (DenseSolver(), ToeplitzSolver(), BandedSolver(), SeparableSolver())
 }
+#: A second way to use a band, which only "auto" takes.
+SWEEP = SweepSolver(lambda system: _cheapest(list(SOLVERS.values()), system, "auto", system.windows.count))
 
 
 def require_solver_name(name: str) -> None:
@@ -26,7 +29,10 @@ def require_solver_name(name: str) -> None:
 def choose_solver(system: System, name: str = "auto", queries: int = 0) -> Solver:
     """The solver named, or the cheapest that is exact for `system`, with predictions at `queries` points."""
     require_solver_name(name)
-    solvers = list(SOLVERS.values()) if name == "auto" else [SOLVERS[name]]
+    return _cheapest([*SOLVERS.values(), SWEEP] if name == "auto" else [SOLVERS[name]], system, name, queries)
+
+
+def _cheapest(solvers: list[Solver], system: System, name: str, queries: int) -> Solver:
     if system.border is not None:
         solvers = [BorderedSolver(solver) for solver in solvers]
     elif name in ("auto", "banded") and Split.of(system.windows) is not None:

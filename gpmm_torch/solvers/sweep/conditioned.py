@@ -1,0 +1,174 @@
+"""Means and variances from a sweep.
+
+A point lies in one cell. It meets that cell's unknowns through the kernel, the earlier observations through
+the state at the near cut, and the later ones through the front.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ...devices import chunks
+from ...kernels.assembly import Mixture
+from ...kernels.latent import Latent
+from ...kernels.markov import State
+from ...kernels.terms import broadcast
+from ..banded.routes import between
+from ..base import Conditioned, Moments, Solver, System
+from ..cholesky import shared
+from .cells import Cells
+from .factor import Factor, advanced
+from .layout import plan
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+
+class _Points(NamedTuple):
+    """P points, sorted by cell, as each one's covariance with its cell's unknowns and with the near state."""
+
+    cross: tuple[Float[Tensor, "B c+2*d P"], ...]  # for each cell
+    places: Int[Tensor, " P"]  # of each point in that order
+
+
+class SweepConditioned(Conditioned):
+    def __init__(self, system: System, residual: Tensor, otherwise: Callable[[System], Solver]) -> None:
+        super().__init__(system, residual)
+        self._otherwise, self._grad_enabled = otherwise, torch.is_grad_enabled()
+        self._cells, self._system, self._batch = Cells.of(system), system.in_float64(), system.batch_shape
+        self._factor = Factor.of(self._cells)
+        self._weights = self._cells.weights.split_with_sizes(self._cells.layout.fronts, 1)
+        self.jitter = self._factor.jitter.view(self._batch).to(residual.dtype)
+        self._pulls = self._by_columns(self._pulled, residual.unsqueeze(-1))
+
+    def given(self, residual: Tensor) -> Self:
+        other = super().given(residual)
+        other._pulls = self._by_columns(self._pulled, residual.unsqueeze(-1))
+        vars(other).pop("_other", None)
+        return other
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        layout = self._cells.layout
+
+        def solved(columns: Tensor) -> Tensor:
+            fronts = self._factor.substitute(
+                self._factor.whiten(columns.index_select(1, layout.order)).whites
+            )
+            ending = [front.narrow(1, 0, count) for front, count in zip(fronts, layout.ended, strict=True)]
+            return torch.cat(ending, 1).index_select(1, layout.places)
+
+        return self._by_columns(solved, rhs).to(rhs.dtype)
+
+    def inverse_diagonal(self) -> Tensor:
+        layout = self._cells.layout
+        pairs = zip(self._factor.inverses(), layout.ended[::-1], strict=True)
+        diagonal = torch.cat([each.diagonal(0, 1, 2)[:, :count].clone() for each, count in pairs][::-1], 1)
+        return diagonal.index_select(1, layout.places).view(*self._batch, -1).to(self.residual.dtype)
+
+    def site_means(self) -> Tensor:
+        sites, layout = self.system.windows.sites, self._cells.layout
+        assert sites is not None
+        if self.system.measurement_noise is not None:  # which the cells' covariances hold too
+            return self.means(sites.points)
+        prior = self._cells.prior[:, :, : layout.points.shape[1] - 2]
+
+        def at_sites(pulls: Tensor) -> Tensor:
+            return (prior @ pulls.unflatten(1, (len(layout.points), -1))).flatten(1, 2)
+
+        means = self._by_columns(at_sites, self._pulls)
+        return means[..., : len(sites.points), 0].to(self.residual.dtype)
+
+    def means(self, x: Tensor) -> Tensor:
+        if x.dim() > 2 or x.requires_grad:
+            return self._other.means(x)
+        parts = [self._means(points) for points in self._located(self._system.latent, x)]
+        return torch.cat(parts, -1).to(self.residual.dtype)
+
+    def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
+        windows = query.windows
+        if windows.size > 1 or windows.batch_shape or windows.requires_grad or self._too_many(windows.count):
+            return self._other.mixture_moments(query, measured)
+        latent, x = self._system.measured if measured else self._system.latent, windows.points[:, 0]
+        parts = [(self._means(points), self._explained_at(points)) for points in self._located(latent, x)]
+        mean, explained = (torch.cat(values, -1) for values in zip(*parts, strict=True))
+        # The difference can round to just below zero where the data leave no doubt.
+        variance, weights = (latent.diagonal(x) - explained).clamp_min(0), query.weights[..., 0]
+        both = torch.broadcast_tensors(mean * weights, variance * weights.square())
+        return Moments(*(values.to(self.residual.dtype) for values in both))
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        return self._other.sample(x, count, generator)
+
+    @cached_property
+    def _other(self) -> Conditioned:
+        """It has gradients if this factor has, whatever the first call wants."""
+        with torch.inference_mode(self._pulls.is_inference()), torch.set_grad_enabled(self._grad_enabled):
+            return self._otherwise(self.system).condition(self.system, self.residual)
+
+    def _too_many(self, points: int) -> bool:
+        """Whether it pays to factorise again: here the cost of a variance grows with N."""
+        system = self.system
+        if (cost := points * plan(system).query_cost) < plan(system).cost:
+            return False
+        other = self._otherwise(system)
+        return cost > other.cost(system) + points * other.query_cost(system)
+
+    def _by_columns(self, operator: Callable[[Tensor], Tensor], rhs: Float[Tensor, "... n R"]) -> Tensor:
+        """Apply an `operator` on (B, n, columns), where the signals that share a factor are columns."""
+
+        def flat(columns: Tensor) -> Tensor:
+            result = operator(columns.reshape(-1, *columns.shape[-2:]))
+            return result.view(*columns.shape[:-2], *result.shape[1:])
+
+        return shared(flat, self._batch, rhs.double().expand(*broadcast(self._batch, rhs.shape[:-2]), -1, -1))
+
+    def _pulled(self, residual: Float[Tensor, "B N R"]) -> Tensor:
+        """For each cell in turn, what a point's covariances are multiplied by to give its mean."""
+        whites, states = self._factor.whiten(residual.index_select(1, self._cells.layout.order))
+        every, parts = (self._factor.steps, self._weights, self._factor.substitute(whites), states), []
+        for step, weights, alpha, state in zip(*every, strict=True):
+            parts += [torch.bmm(weights.mT, alpha), torch.baddbmm(state, step.known.mT, alpha, beta=-1)]
+        return torch.cat(parts, 1)
+
+    def _located(self, latent: Latent, x: Float[Tensor, "P 1"]) -> Iterator[_Points]:
+        """A chunk of the points at a time."""
+        layout = self._cells.layout
+        size = 4 * len(self._cells.prior) * max(*layout.fronts, layout.points.shape[1])
+        return (self._sorted(latent, x[rows]) for rows in chunks(len(x), size))
+
+    def _sorted(self, latent: Latent, x: Float[Tensor, "P 1"]) -> _Points:
+        """Reads back how many lie in each cell."""
+        cells = self._cells.layout.points
+        homes, order = torch.searchsorted(cells[:-1, -1].contiguous(), x[:, 0].contiguous()).sort(stable=True)
+        x, (near, sites, far) = x[order], cells[homes].tensor_split([1, -1], -1)
+        ahead, behind = State(latent.terms, x.device).with_ends(lambda f: f(x).movedim(-3, -1), near, far)
+        parts = between(latent, x, sites, 0.0), behind, ahead
+        cross = torch.cat([each.expand(*self._batch, -1, -1, -1) for each in parts], -1)
+        cross = cross.view(len(self._cells.prior), len(x), cross.shape[-1])
+        counts = torch.searchsorted(homes, torch.arange(len(cells) + 1, device=x.device)).diff().tolist()
+        return _Points(cross.mT.split(counts, 2), order.argsort())
+
+    def _means(self, points: _Points) -> Float[Tensor, "*batch P"]:
+        def at_points(pulls: Tensor) -> Tensor:
+            pairs = zip(points.cross, pulls.chunk(len(points.cross), 1), strict=True)
+            return torch.cat([torch.bmm(cross.mT, pull) for cross, pull in pairs], 1)
+
+        return self._by_columns(at_points, self._pulls)[..., 0].index_select(-1, points.places)
+
+    def _explained_at(self, points: _Points) -> Float[Tensor, "*batch P"]:
+        """By substitution from each point's cell on. With the inverse, small variances would drown."""
+        state = self._factor.steps[0].doubt.shape[1]
+        left = self._pulls.new_zeros(len(self._cells.prior), state, 0)
+        total = left[:, 0]
+        for step, weights, cross in zip(self._factor.steps, self._weights, points.cross, strict=True):
+            own, near = cross.split_with_sizes([weights.shape[2], state], 1)
+            new = torch.bmm(weights, own).baddbmm_(step.known, near)
+            white, left = step.eliminated(torch.cat([advanced(step.foretold, left), new], 2))
+            earlier = -(near * torch.bmm(step.doubt, near)).sum(1)
+            total = torch.cat([total, earlier], 1) + white.square().sum(1)
+        return total.index_select(1, points.places).view(*self._batch, -1)

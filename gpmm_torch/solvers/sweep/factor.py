@@ -1,0 +1,155 @@
+"""The sweep that factorises K_y, and the sweeps that solve with it and invert it.
+
+A front of m rows is F times what the last cell left of its own, plus the cell's news. F keeps each open
+window's sum, and adds to every row what the state at the near cut foretells of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ...repeatable import summed
+from ..cholesky import with_jitter
+from .cells import Cells
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_ROUNDING = 4 * torch.finfo(torch.float64).eps
+
+
+class Step(NamedTuple):
+    """One cell, where k windows end."""
+
+    foretold: Float[Tensor, "B m d"]  # F's columns for the state
+    known: Float[Tensor, "B m d"]  # what the earlier observations change of the front's covariance with it
+    doubt: Float[Tensor, "B d d"]  # and of its own
+    lower: Float[Tensor, "B k k"]
+    coupling: Float[Tensor, "B k m-k"]  # of the whitened observations with the rest of the front
+
+    def eliminated(self, front: Float[Tensor, "B m R"]) -> tuple[Tensor, Tensor]:
+        """The whitened rows of the windows that end, and what is left of the others."""
+        ending, rest = front.split_with_sizes(self.coupling.shape[1:], 1)
+        white = solve_triangular(self.lower, ending, upper=False)
+        return white, torch.baddbmm(rest, self.coupling.mT, white, alpha=-1)
+
+
+def advanced(foretold: Float[Tensor, "B m d"], left: Float[Tensor, "B p+d R"]) -> Float[Tensor, "B m R"]:
+    """F times `left`."""
+    kept = left.shape[1] - foretold.shape[2]
+    sums, state = left.split_with_sizes([kept, foretold.shape[2]], 1)
+    front = torch.bmm(foretold, state)
+    front.narrow(1, 0, kept).add_(sums)
+    return front
+
+
+class Whitened(NamedTuple):
+    """A right-hand side after forward substitution, cell by cell."""
+
+    whites: list[Float[Tensor, "B k R"]]
+    states: list[Float[Tensor, "B d R"]]  # minus the mean at the near cut, given the earlier observations
+
+
+class Factor(NamedTuple):
+    steps: list[Step]
+    log_determinant: Float[Tensor, " B"]
+    jitter: Float[Tensor, " B"]
+
+    @classmethod
+    def of(cls, cells: Cells) -> Factor:
+        layout, size = cells.layout, cells.weights.shape[-1]
+        weights = cells.weights.split_with_sizes(layout.fronts, 1)
+        mixed = [torch.bmm(*pair) for pair in zip(weights, cells.prior.unbind(1), strict=True)]
+        # The standard deviations of a window's parts add up to a bound on its own, which sets the rounding.
+        parts = (torch.cat(mixed, 1).detach()[..., :size] * cells.weights.detach()).sum(-1).abs().sqrt()
+        noise = cells.noise.detach()
+        scale = summed(parts, layout.members, noise.shape[1] + 1, -1)[:, :-1].square() + noise
+
+        def attempt(least: Tensor) -> tuple[tuple[list[Step], Tensor], Tensor, Tensor]:
+            added = (least.unsqueeze(-1) * scale - noise).clamp_min(0)
+            noises = (cells.noise + added).split_with_sizes(layout.ended, 1)
+            steps, infos = zip(*_swept(weights, mixed, noises), strict=True)
+            pivots = torch.cat([step.lower.diagonal(0, 1, 2) for step in steps], 1).square()
+            failed = torch.stack(infos).any(0) | ~(pivots.detach() > _ROUNDING * scale).all(-1)
+            return (list(steps), pivots.log().sum(-1)), (added / scale).amax(-1), failed
+
+        found, jitter = with_jitter(noise.shape[1], noise[:, 0], attempt)
+        return cls(*found, jitter)
+
+    def whiten(self, rhs: Float[Tensor, "B N R"]) -> Whitened:
+        """For rows in the layout's order."""
+        state, found = self.steps[0].foretold.shape[2], Whitened([], [])
+        left = rhs.new_zeros(len(rhs), state, rhs.shape[2])
+        parts = rhs.split_with_sizes([step.lower.shape[1] for step in self.steps], 1)
+        for step, own in zip(self.steps, parts, strict=True):
+            found.states.append(left.narrow(1, left.shape[1] - state, state))
+            front = advanced(step.foretold, left)
+            front.narrow(1, 0, own.shape[1]).add_(own)
+            white, left = step.eliminated(front)
+            found.whites.append(white)
+        return found
+
+    def substitute(self, whites: list[Tensor]) -> list[Float[Tensor, "B m R"]]:
+        """The solution on each front. For the windows that end there, it is K_y⁻¹ rhs."""
+        state, fronts = self.steps[0].foretold.shape[2], []
+        later = whites[0].new_zeros(len(whites[0]), state, whites[0].shape[2])
+        for index in reversed(range(len(whites))):
+            step = self.steps[index]
+            own = torch.baddbmm(whites[index], step.coupling, later, alpha=-1)
+            fronts.append(torch.cat([solve_triangular(step.lower.mT, own, upper=True), later], 1))
+            later = self._retreated(index, fronts[-1])
+        return fronts[::-1]
+
+    def inverses(self) -> Iterator[Float[Tensor, "B m m"]]:
+        """The inverse on each front, from the last to the first."""
+        most = max(step.lower.shape[1] for step in self.steps)
+        later = torch.zeros_like(self.steps[0].doubt)
+        identity = torch.eye(most, dtype=later.dtype, device=later.device).expand(len(later), -1, -1)
+        for index, step in reversed(list(enumerate(self.steps))):
+            ended, rest = step.coupling.shape[1:]
+            both = torch.cat([identity[:, :ended, :ended], step.coupling], 2)
+            both = solve_triangular(step.lower.mT, both, upper=True)
+            root, gain = both.split_with_sizes([ended, rest], 2)
+            cross = torch.bmm(gain, later).neg_()
+            own = torch.bmm(root, root.mT).baddbmm_(cross, gain.mT, alpha=-1)
+            inverse = torch.cat([torch.cat([own, cross], 2), torch.cat([cross.mT, later], 2)], 1)
+            yield inverse
+            kept = self._kept(index)
+            halfway = torch.cat([inverse.narrow(2, 0, kept), torch.bmm(inverse, step.foretold)], 2)
+            later = self._retreated(index, halfway)
+
+    def _retreated(self, index: int, front: Float[Tensor, "B m R"]) -> Float[Tensor, "B p+d R"]:
+        """Fᵀ times `front`."""
+        state = torch.bmm(self.steps[index].foretold.mT, front)
+        return torch.cat([front.narrow(1, 0, self._kept(index)), state], 1)
+
+    def _kept(self, index: int) -> int:
+        """The windows that are open at a cell's near cut."""
+        return self.steps[index - 1].coupling.shape[2] - self.steps[0].foretold.shape[2] if index else 0
+
+
+def _swept(
+    weights: tuple[Tensor, ...], mixed: list[Tensor], noises: tuple[Tensor, ...]
+) -> Iterator[tuple[Step, Tensor]]:
+    """Each step, and LAPACK's word on it. `left` is the covariance of what the last one did not eliminate."""
+    size = weights[0].shape[2]
+    state = mixed[0].shape[2] - size
+    left = mixed[0].new_zeros(len(mixed[0]), state, state)
+    for own, with_prior, noise in zip(weights, mixed, noises, strict=True):
+        half, foretold = with_prior.split_with_sizes([size, state], 2)
+        kept, ended, foretold = left.shape[1] - state, noise.shape[1], foretold.contiguous()
+        with_sums, known = advanced(foretold, left).split_with_sizes([kept, state], 2)
+        front = torch.bmm(half, own.mT).baddbmm_(known, foretold.mT)
+        front.narrow(2, 0, kept).add_(with_sums)
+        front.diagonal(0, 1, 2).narrow(1, 0, ended).add_(noise)
+        ending, rest = front.split_with_sizes([ended, front.shape[1] - ended], 1)
+        pivot, coupling = ending.split_with_sizes([ended, rest.shape[1]], 2)
+        lower, info = torch.linalg.cholesky_ex(pivot)
+        coupling = solve_triangular(lower, coupling, upper=False)
+        yield Step(foretold, known.contiguous(), left[:, kept:, kept:].contiguous(), lower, coupling), info
+        left = torch.baddbmm(rest.narrow(2, ended, rest.shape[1]), coupling.mT, coupling, alpha=-1)
