@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ from torch import Tensor
 from ..devices import chunks
 from ..repeatable import picked, summed
 from ..windows import Windows, unexamined
+from .convolution import convolve
 from .entries import Entries
 from .latent import Latent
 from .lattice import SiteLattice, toeplitz
@@ -79,44 +80,57 @@ def stencil_covariance(
     """
     lags = mixture.windows.lags
     assert lags is not None
-    if lags.pairs is None:
-        half = _Autocorrelation.apply(mixture.weights[..., 0, :])
-        totals = torch.cat([half[..., 1:].flip(-1), half], -1)
-    else:
-        products = (mixture.weights.mT * mixture.weights).flatten(-2)
-        totals = summed(products, lags.pairs.flatten(), len(lags.points), -1)
     values = latent.at((gaps.unsqueeze(-3) + lags.points.unsqueeze(-2)).flatten(-3, -2))
-    return (totals.unsqueeze(-2) @ values.unflatten(-1, (len(lags.points), -1))).squeeze(-2)
+    return (_lag_weights(mixture).unsqueeze(-2) @ values.unflatten(-1, (len(lags.points), -1))).squeeze(-2)
 
 
-def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
-    """Σ_m a_m b_(m+k) for k = 0, ..., N-1."""
-    count = a.shape[-1]
-    size = 2 ** (2 * count - 1).bit_length()
-    product = torch.fft.rfft(a.flip(-1), size) * torch.fft.rfft(b, size)
-    return torch.fft.irfft(product, size)[..., count - 1 : 2 * count - 1]
+def _lag_weights(mixture: Mixture) -> Float[Tensor, "*batch Q"]:
+    """The total weight of the pairs of measurements at each of the windows' `lags`."""
+    lags, weights = mixture.windows.lags, mixture.weights
+    assert lags is not None
+    if lags.pairs is None:
+        return convolve(weights[..., 0, :], weights[..., 0, :].flip(-1))
+    return summed((weights.mT * weights).flatten(-2), lags.pairs.flatten(), len(lags.points), -1)
 
 
-class _Autocorrelation(torch.autograd.Function):
-    """`correlate(w, w)`, with a gradient clear of lazy complex conjugates, which some devices lack."""
+class _Comb(NamedTuple):
+    """Lags that are evenly spaced, a whole number of them to a step of the anchors' lattice."""
 
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor) -> Tensor:
-        ctx.save_for_backward(weights)
-        return correlate(weights, weights)
+    step: float
+    stride: int
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        (weights,) = ctx.saved_tensors
-        return correlate(grad, weights) + correlate(grad, weights.flip(-1)).flip(-1)
+    @classmethod
+    def of(cls, windows: Windows) -> _Comb | None:
+        def find() -> _Comb | None:
+            assert windows.lags is not None and windows.lattice is not None
+            lags, lattice = windows.lags.points[:, 0].cpu(), windows.lattice
+            if len(lags) < 3 or not 1 <= (stride := round(lattice.step / float(lags[1] - lags[0]))) <= len(
+                lags
+            ):
+                return None
+            even = lattice.step / stride * (torch.arange(len(lags), device="cpu") - len(lags) // 2).double()
+            return (
+                cls(lattice.step / stride, stride) if (lags - even).abs().max() <= windows.rounding else None
+            )
+
+        return windows.once("comb", find)
 
 
 def lattice_column(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch size"]:
-    """The covariance of observations 0, 1, 2, ... lattice steps apart."""
-    lattice = mixture.windows.lattice
+    """The covariance of observations 0, 1, 2, ... lattice steps apart.
+
+    Where the lags lie on that lattice too, it is one run of kernel values, convolved with the lags' weights.
+    """
+    lattice, device = mixture.windows.lattice, mixture.windows.device
     assert lattice is not None
-    steps = torch.arange(lattice.size, dtype=torch.float64, device=mixture.windows.device)
-    return stencil_covariance(latent, mixture, lattice.step * steps.unsqueeze(-1))
+    if latent.dtype != torch.float64 or (comb := _Comb.of(mixture.windows)) is None:
+        steps = torch.arange(lattice.size, dtype=torch.float64, device=device)
+        return stencil_covariance(latent, mixture, lattice.step * steps.unsqueeze(-1))
+    totals = _lag_weights(mixture)
+    reach, span = totals.shape[-1] // 2, comb.stride * (lattice.size - 1) + 1
+    steps = torch.arange(-reach, span + reach, dtype=torch.float64, device=device)
+    values = latent.at(comb.step * steps.unsqueeze(-1))
+    return convolve(values, totals, 2 * reach, span)[..., :: comb.stride]
 
 
 def covariance(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch N N"]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gpytorch
@@ -76,7 +77,7 @@ class Latent:
             return cls(dtype=dtype).plus(*terms)
         return cls((), Snapshot.of(kernel), _is_stationary(kernel), dtype)
 
-    @property
+    @cached_property
     def batch_shape(self) -> torch.Size:
         extra: list[Any] = [] if self.kernel is None else [self.kernel.module.batch_shape]
         extra += [] if self.units is None else [self.units.variance.shape]
@@ -94,8 +95,10 @@ class Latent:
         """The terms by the profiles that they share. None for a `kernel` that is not stationary."""
         if self.stationary:
             return [Part(self, None, None)]
-        if self.kernel is not None:
-            return None
+        return self._parts if self.kernel is None else None
+
+    @cached_property
+    def _parts(self) -> list[Part]:
         groups: dict[tuple[Profile | None, Profile | None], list[Term]] = {}
         for term in self.terms:
             groups.setdefault((term.scale, term.warp), []).append(replace(term, scale=None, warp=None))

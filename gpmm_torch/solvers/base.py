@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
@@ -52,7 +53,7 @@ class System:
             return self.latent
         return self.latent.plus_white(self.measurement_noise, self.windows.resolution)
 
-    @property
+    @cached_property
     def batch_shape(self) -> torch.Size:
         shapes = [self.mixture.batch_shape, self.measured.batch_shape, self.noise.shape[:-1]]
         if self.observed is not None:
@@ -62,7 +63,7 @@ class System:
     def in_float64(self) -> System:
         if self.latent.dtype == torch.float64:
             return self
-        parts = {name: part for name, part in vars(self).items() if name not in ("windows", "border")}
+        parts = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("windows", "border")}
         parts = map_tensors(parts, lambda t: t.double() if t.is_floating_point() else t)
         parts["latent"] = replace(parts["latent"], dtype=torch.float64)
         return System(self.windows, **parts, border=self.border and self.border.in_float64())

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.assembly import FLOP_COST, correlate, has_stencil, lattice_column
+from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column
+from ..kernels.convolution import correlate
 from ..kernels.derivatives import retraced
 from ..kernels.lattice import toeplitz
 from .base import Likelihood, System

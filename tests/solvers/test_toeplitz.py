@@ -5,7 +5,7 @@ from gpytorch import kernels as gk
 
 import gpmm_torch as gt
 from gpmm_torch import errors
-from gpmm_torch.solvers.toeplitz import correlate
+from gpmm_torch.kernels.convolution import correlate
 from tests import reference
 from tests.reference import assert_close, scaled
 
