@@ -99,6 +99,11 @@ def mixed(values: Float[Tensor, "... L"], sites: Sites, weights: Tensor) -> Floa
     return (spread(values, sites) * weights).sum(-1)
 
 
+def _kind(solver: Solver) -> tuple[type, ...]:
+    inner = getattr(solver, "inner", None)
+    return type(solver), *(() if inner is None else _kind(inner))
+
+
 class Conditional:
     """A process given some rows, factorised once. How many `queries` will follow bears on the solver.
 
@@ -111,6 +116,10 @@ class Conditional:
         self.system, self.residual = process.system(rows)
         self.solver = process.solver_for(self.system, solver, queries)
         self.conditioned = self.solver.condition(self.system, self.residual)
+
+    def suits(self, solver: str, queries: int) -> bool:
+        """Whether these arguments would have led to the same solver."""
+        return _kind(self.process.solver_for(self.system, solver, queries)) == _kind(self.solver)
 
     def latent_means(self, x: Float[Tensor, "... P D"]) -> Float[Tensor, "... P"]:
         """Of g."""

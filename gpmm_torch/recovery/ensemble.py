@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..devices import budget
 from ..observations import Rows
-from ..process import Conditional, Process
+from ..process import Process
 from ..repeatable import summed
 from ..snapshot import Snapshot, map_tensors
 from .scaling import Scaling
@@ -107,13 +107,12 @@ class Ensemble:
     def __len__(self) -> int:
         return len(self.signals.y)
 
-    def conditionals(self, queries: int = 0) -> Iterator[tuple[Components, Conditional]]:
-        """The components, a few at a time, given their observations."""
+    def parts(self) -> Iterator[Components]:
+        """The components, as many at a time as are solved together."""
         length = rows_at_once(self.signals)
         for components in self.components:
             for start in range(0, len(components), length):
-                part = components[start : start + length]
-                yield part, Conditional(part.process, part.rows(self.signals), self.solver, queries)
+                yield components if len(components) <= length else components[start : start + length]
 
     def by_label(self) -> dict[str, Float[Tensor, " B"]]:
         """The probability of each prior."""

@@ -20,6 +20,7 @@ from ..recovery.ensemble import Components, Ensemble
 from ..repeatable import running_sum, summed
 from ..solvers.base import Moments
 from ..windows import Windows
+from .kept import conditionals
 from .marginals import Marginals, moments_of, quantile_of
 from .totals import Totals
 
@@ -108,7 +109,7 @@ class Predictive:
         return moments_of(self._marginals, self.points.new_zeros(*self.ensemble.signals.y.shape[:2], count))
 
     def _views(self) -> Iterator[_View]:
-        return (_View(self, *pair) for pair in self.ensemble.conditionals(len(self.points)))
+        return (_View(self, *pair) for pair in conditionals(self.ensemble, len(self.points)))
 
     @property
     def _scale(self) -> Float[Tensor, "B S 1"]:
@@ -131,11 +132,13 @@ class _View:
         # Without a link or hidden waves, the Gaussian posterior adds up by itself.
         self.totals = whole.totals if link is not None or (part.unseen and whole.ensemble.separate) else None
         self.locations = whole.points if self.totals is None else self.totals.locations
+        self._at_points: Tensor | None = None  # the means, once they are known
 
     def marginals(self) -> Marginals:
         part, mixture, floor = self.part, self.whole.mixture, self.floor
         if mixture is None:
-            mean, variance = self.conditional.moments(self.whole.points)
+            self._at_points, variance = self.conditional.moments(self.whole.points)
+            mean = self._at_points
         else:
             mean, variance = self.conditional.mixture_moments(mixture)
             is_positive = floor is not None and bool((mixture.weights >= 0).all())
@@ -208,14 +211,14 @@ class _View:
 
     @cached_property
     def _means(self) -> Float[Tensor, "R S K"]:
-        conditional = self.conditional
+        conditional, known = self.conditional, self._at_points
         if self.totals is None:
-            return conditional.means(self.locations)
-        at_sites = conditional.site_means()
-        others = self.locations[at_sites.shape[-1] :]
-        return self._adding_up(
-            torch.cat([at_sites, conditional.means(others)], -1) if len(others) else at_sites
-        )
+            return conditional.means(self.locations) if known is None else known
+        means = conditional.site_means()
+        if len(new := self.totals.new):
+            others = conditional.means(self.whole.points[new]) if known is None else known[..., new]
+            means = torch.cat([means, others], -1)
+        return self._adding_up(means)
 
     @cached_property
     def _free(self) -> Float[Tensor, "*batch #P"]:

@@ -31,7 +31,8 @@ class Totals:
         x, known, slack = points[:, 0].contiguous(), self.sites.points[:, 0], 4 * signals.windows.resolution
         nearest = torch.searchsorted(known, x - slack).clamp_max(len(known) - 1)
         new = (known[nearest] - x).abs() > slack
-        self.locations = torch.cat([self.sites.points, points[new]])
+        self.new = new.nonzero()[:, 0]  # the points that are no site
+        self.locations = torch.cat([self.sites.points, points[self.new]])
         self.asked = torch.where(new, len(known) + new.cumsum(0) - 1, nearest)
         low, high = signals.windows.locations.aminmax(dim=-1)
         x = self.locations[:, 0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -55,13 +56,18 @@ class Cells(NamedTuple):
         )
 
 
-def _prior(system: System, layout: Layout) -> Float[Tensor, "*batch C c+d c+2*d"]:
+def profiles_at(points: Float[Tensor, "C n"]) -> Callable[[Profile | None], Float[Tensor, "... C n"]]:
+    """Any profile, or else the identity, at these points. Each is evaluated once."""
+
     @functools.cache
-    def along(profile: Profile | None) -> Float[Tensor, "*batch C c+2"]:
-        points = layout.points
+    def along(profile: Profile | None) -> Tensor:
         return points if profile is None else profile(points.flatten()).unflatten(-1, points.shape)
 
-    latent, matrices = system.measured, []
+    return along
+
+
+def _prior(system: System, layout: Layout) -> Float[Tensor, "*batch C c+d c+2*d"]:
+    latent, along, matrices = system.measured, profiles_at(layout.points), []
     for part in latent.parts() or ():
         scale = None if part.scale is None else along(part.scale)[..., 1:-1]
         if part.warp is None:

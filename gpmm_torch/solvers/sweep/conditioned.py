@@ -17,11 +17,12 @@ from ...devices import chunks
 from ...kernels.assembly import Mixture
 from ...kernels.latent import Latent
 from ...kernels.markov import State
+from ...kernels.profile import Profile
 from ...kernels.terms import broadcast
-from ..banded.routes import between
+from ...structure import find_sites
 from ..base import Conditioned, Moments, Solver, System
 from ..cholesky import shared
-from .cells import Cells
+from .cells import Cells, profiles_at
 from .factor import Factor, advanced
 from .layout import plan
 
@@ -143,12 +144,32 @@ class SweepConditioned(Conditioned):
 
     def _sorted(self, latent: Latent, x: Float[Tensor, "P 1"]) -> _Points:
         """Reads back how many lie in each cell."""
-        cells = self._cells.layout.points
-        homes, order = torch.searchsorted(cells[:-1, -1].contiguous(), x[:, 0].contiguous()).sort(stable=True)
-        x, (near, sites, far) = x[order], cells[homes].tensor_split([1, -1], -1)
-        ahead, behind = State(latent.terms, x.device).with_ends(lambda f: f(x).movedim(-3, -1), near, far)
-        parts = between(latent, x, sites, 0.0), behind, ahead
-        cross = torch.cat([each.expand(*self._batch, -1, -1, -1) for each in parts], -1)
+        layout, x = self._cells.layout, x[:, 0].contiguous()
+        cells = layout.points
+        homes, order = torch.searchsorted(cells[:-1, -1].contiguous(), x).sort(stable=True)
+        at_cells, at_points = profiles_at(cells), profiles_at(x[order].unsqueeze(-1))
+        # Among cells that are alike, points that lie alike have the same lags.
+        lags, alike = at_points(None) - cells[homes, 1:-1], None
+        if len(layout.pairs) == 1 and len(x):
+            found = find_sites(lags[:, :1].cpu(), self.system.windows.rounding)
+            alike = found.index.to(x.device)
+            lags = found.points.to(x.device) - layout.lags[layout.pairs[0, 0], 0]
+
+        def at_sites(profile: Profile) -> Tensor:
+            return at_cells(profile)[..., 1:-1].index_select(-2, homes)
+
+        matrices = []
+        for part in latent.parts() or ():
+            apart = lags if part.warp is None else at_points(part.warp) - at_sites(part.warp)
+            matrix = part.latent.at(apart.flatten(-2).unsqueeze(-1)).unflatten(-1, apart.shape[-2:])
+            matrix = matrix.index_select(-2, alike) if part.warp is None and alike is not None else matrix
+            matrices.append(
+                matrix if part.scale is None else matrix * at_sites(part.scale) * at_points(part.scale)
+            )
+        cuts, state = cells[:, :: cells.shape[1] - 1][homes].split(1, -1), State(latent.terms, x.device)
+        ahead, behind = state.with_ends(lambda functions: functions(at_points(None)).movedim(-3, -1), *cuts)
+        parts = sum(matrices[1:], matrices[0]), behind.squeeze(-2), ahead.squeeze(-2)
+        cross = torch.cat([each.expand(*self._batch, -1, -1) for each in parts], -1)
         cross = cross.view(len(self._cells.prior), len(x), cross.shape[-1])
         counts = torch.searchsorted(homes, torch.arange(len(cells) + 1, device=x.device)).diff().tolist()
         return _Points(cross.mT.split(counts, 2), order.argsort())
