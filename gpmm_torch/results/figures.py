@@ -62,10 +62,17 @@ def signal_panel(fit: Part, predict: Predict, at: Any = None) -> Panel:
         return Panel(x, prediction.mean, prediction.interval(), dict(_readings(fit)))
     gain = as_array(ensemble.mean_weights()[0].sum(-1), "weights")
     y = as_array(ensemble.scaling.observations(ensemble.signals, windows.count), "y")
-    observed = caller_locations(windows, windows.middles), y / np.where(np.abs(gain) > 1e-9, gain, np.nan)
+    observed = caller_locations(windows, _centres(fit)), y / np.where(np.abs(gain) > 1e-9, gain, np.nan)
     return Panel(
         x, prediction.mean, prediction.interval(), observed, totals=not np.allclose(gain, 1, atol=0.01)
     )
+
+
+def _centres(fit: Part) -> torch.Tensor:
+    """Where each observation's weight lies. At its window's middle, a lagging sensor would seem to lead."""
+    windows, weights = fit.windows, fit.ensemble.mean_weights()[0].abs().unsqueeze(-1)
+    total = weights.sum(-2)
+    return torch.where(total > 0, (weights * windows.points).sum(-2) / total, windows.middles)
 
 
 def _blocks(fit: Part) -> list[slice]:
@@ -86,10 +93,11 @@ def _readings(fit: Part) -> Iterator[tuple[str, tuple[Any, np.ndarray]]]:
     means = (scaling.level[0] + scaling.scale[0] * rows.y[0, 0] / totals).masked_fill(~shown, torch.nan)
     y = as_array(scaling.unsorted(means, windows.count), "y")
     gains = as_array(scaling.weights.sum(-1).expand(windows.count), "weights")
+    centres = _centres(fit)
     for index, block in enumerate(_blocks(fit)):
         learnt = any(f"sensor {index}.{name}" in ensemble.components[0].notes for name in ("gain", "offset"))
         note = ", calibrated" if learnt else "" if np.allclose(gains[block], 1, atol=0.01) else ", as a mean"
-        yield f"sensor {index}{note}", (caller_locations(windows, windows.middles[block]), y[block])
+        yield f"sensor {index}{note}", (caller_locations(windows, centres[block]), y[block])
 
 
 def _even_grid(fit: Part) -> np.ndarray:
