@@ -43,7 +43,8 @@ def read_sensor(config: TableConfig, table: Path, weights_file: Path | None) -> 
 def train(config: TableConfig, sensor: Sensor, device: torch.device) -> Trained:
     """The best of the fits from each starting lengthscale. Several columns are one batch."""
     training, fits = config.training, []
-    for lengthscale in training.lengthscales or [None]:
+    starts: list[float | None] = [*training.lengthscales] or [None]
+    for lengthscale in starts:
         model = _model(config, sensor, lengthscale).to(device)
         report = gt.fit(model, training.steps, training.optimizer, learning_rate=training.learning_rate)
         fits.append(Trained(model, report))
