@@ -80,6 +80,13 @@ def recover(
         checkpoint: A folder that keeps finished chunks, so that the same call resumes.
         client: A Dask client, whose workers then fit the chunks.
         noise, period: Older names: `noise_stddev` as a variance, and `season`.
+
+    Example:
+        >>> sales = pd.Series([310, 290, 372, 420, 465, 390], pd.period_range("2024-01", periods=6, freq="M"))
+        >>> result = gt.recover(gt.Windows.periods(sales.index, "1d"), sales, "sum")
+        >>> daily = result.to_frame()
+        >>> len(daily), round(daily["mean"]["2024-02"].sum())
+        (182, 290)
     """
     noise, period = _under_one_name(noise, noise_stddev, period, season)
     given, blocks = y, tuple[Block, ...]()

@@ -21,6 +21,12 @@ def local_cluster(workers: int | None = None) -> Iterator[Any]:
 
     They listen on 127.0.0.1 only, serve no dashboard, and end with the block. In a script, start
     them under `if __name__ == "__main__":`.
+
+    Example:
+        >>> windows, y = gt.Windows.sliding(np.arange(20), 3), np.sin(np.arange(40) / 3).reshape(2, 20)
+        >>> with gt.cluster.local_cluster(workers=1) as client:
+        ...     gt.recover(windows, y.round(2), "mean", "matern52", client=client)
+        BatchRecovery(2 signals: 2 ok)
     """
     distributed = _distributed()
     if workers is not None and workers < 1:
@@ -43,7 +49,14 @@ def local_cluster(workers: int | None = None) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def connect(address: str, timeout: float = 30.0) -> Iterator[Any]:
-    """A client for the scheduler at `address`, such as "tcp://HOST:8786", once it has a worker."""
+    """A client for the scheduler at `address`, such as "tcp://HOST:8786", once it has a worker.
+
+    Example:
+        >>> with gt.cluster.local_cluster(workers=1) as running:  # stands for a cluster of your own
+        ...     with gt.cluster.connect(running.scheduler.address) as client:
+        ...         len(client.nthreads())
+        1
+    """
     distributed = _distributed()
     try:
         client = distributed.Client(address, timeout=timeout, set_as_default=False)

@@ -65,8 +65,12 @@ def recover_image(
         seed: For those draws.
 
     Example:
-        >>> result = gt.recover_image(image)
-        >>> sharp, stddev = result.predict().mean, result.predict().stddev
+        >>> from scipy import ndimage
+        >>> scene = np.kron(np.eye(3), np.ones((8, 8)))
+        >>> image = ndimage.uniform_filter(scene, 3) + np.random.default_rng(0).normal(0, 0.01, scene.shape)
+        >>> sharp = gt.recover_image(image, weights=np.ones((3, 3)) / 9).predict()
+        >>> bool((sharp.mean - scene).std() < (image - scene).std() / 2)
+        True
     """
     values, axis = checked_image(image, channel_axis)
     scale, variance = whole(scale, "scale"), checked_noise(noise)

@@ -60,6 +60,12 @@ class RecoveryLayer(PicklesPriors, nn.Module):
         kernel, weights, noise, measurement_noise, mean, link, indicators, solver: As for `GPMM`. A learnt
             variance starts at 0.05 and a knee at one, which suits signals of about unit size.
         dtype: The precision of the parameters and the solve. Results have the precision of y.
+
+    Example:
+        >>> layer = gt.RecoveryLayer(gt.Windows.sliding(torch.arange(32.0), 5), at=torch.linspace(0, 31, 63))
+        >>> y = torch.randn(16, 32)
+        >>> round(layer.noise.item(), 2)
+        0.05
     """
 
     at: nn.Parameter | None
@@ -111,7 +117,13 @@ class RecoveryLayer(PicklesPriors, nn.Module):
 
     @classmethod
     def from_model(cls, model: GPMM, at: Any = None) -> RecoveryLayer:
-        """A layer that starts from a copy of a model's parts, without its y."""
+        """A layer that starts from a copy of a model's parts, without its y.
+
+        Example:
+            >>> model = gt.GPMM(gt.Windows.sliding(torch.arange(32.0), 5), y[0], weights="mean")
+            >>> gt.RecoveryLayer.from_model(model)(y)
+            Prediction(shape=(16, 32))
+        """
         if not isinstance(model, GPMM):
             raise InputError(f"from_model needs a GPMM, not a {type(model).__name__}. Use result.to_model().")
         layer = cls(model.windows, at, weights="mean", solver=model.solver, dtype=model.y.dtype)
@@ -138,7 +150,9 @@ class RecoveryLayer(PicklesPriors, nn.Module):
         noise: Any = None,
         indicators: Any = None,
     ) -> Prediction:
-        """Any other argument replaces the layer's own for this call, and gets a gradient.
+        """Call the layer for the `Prediction` of the signals behind y.
+
+        Any other argument replaces the layer's own for this call, and gets a gradient.
 
         Args:
             y: The (*batch, N) observations. NaN marks a missing one. For several sensors, a list of each
@@ -148,6 +162,12 @@ class RecoveryLayer(PicklesPriors, nn.Module):
             weights: Values that broadcast against (*batch, N, M). So one row for each signal is (B, 1, M).
             noise: Variances that broadcast against (*batch, N). So one for each signal is (B, 1).
             indicators: (x, values), with values (K, J), or (*batch, K, J) for each signal its own.
+
+        Example:
+            >>> layer(y).mean.shape
+            torch.Size([16, 63])
+            >>> layer(y, at=[3.5], noise=0.01).mean.shape
+            torch.Size([16, 1])
         """
         y = self._joined(y)
         present = partial(_cast, self._result_like(y))
@@ -165,7 +185,12 @@ class RecoveryLayer(PicklesPriors, nn.Module):
     def log_marginal_likelihood(
         self, y: Any, *, windows: Any = None, weights: Any = None, noise: Any = None, indicators: Any = None
     ) -> Float[Tensor, "*batch"]:
-        """log p(y), in total over each signal's observations, and in the layer's own precision."""
+        """log p(y), in total over each signal's observations, and in the layer's own precision.
+
+        Example:
+            >>> layer.log_marginal_likelihood(y).shape
+            torch.Size([16])
+        """
         y = self._joined(y)
         with _full_precision(self._like.device):
             process, rows = self._problem(y, windows, weights, noise, indicators)
@@ -177,7 +202,15 @@ class RecoveryLayer(PicklesPriors, nn.Module):
     def loss(
         self, y: Any, *, windows: Any = None, weights: Any = None, noise: Any = None, indicators: Any = None
     ) -> Tensor:
-        """Minus the log of the marginal likelihood and of any GPyTorch priors, per observation."""
+        """Minus the log of the marginal likelihood and of any GPyTorch priors, per observation.
+
+        Example:
+            >>> optimiser = torch.optim.Adam(layer.parameters(), 0.01)
+            >>> (before := layer.loss(y)).backward()
+            >>> optimiser.step()
+            >>> bool(layer.loss(y) < before)
+            True
+        """
         y, given = self._joined(y), {"windows": windows, "weights": weights, "noise": noise}
         values = self.log_marginal_likelihood(y, indicators=indicators, **given)
         named = gpytorch.Module.named_priors(self)

@@ -63,11 +63,19 @@ class _Exponential(Link):
 
 
 class SoftplusLink(nn.Module):
-    """f = floor + knee * softplus(g / knee): g itself well above the knee, and exponential below it.
+    """Keeps a model's signal above a floor: f = floor + knee * softplus(g / knee), for a Gaussian process g.
 
-    The knee is in the units of f, and is learnt. An array gives one to each signal of a batch.
+    Well above the knee f follows g itself, and below it f is exponential in g.
 
-    >>> GPMM(windows, y, link=SoftplusLink(knee=5.0))
+    Args:
+        knee: Where it starts, in the units of f. It is learnt. An array gives one to each signal of a batch.
+        floor: The least value that the signal can have.
+
+    Example:
+        >>> windows, link = gt.Windows.sliding([0, 1, 2, 3], 3), gt.SoftplusLink(knee=0.5)
+        >>> model = gt.GPMM(windows, [-0.1, 0.1, 1.0, 2.0], weights="mean", noise=0.01, link=link)
+        >>> bool(model.predict([0, 1, 2, 3]).interval().lower.min() >= 0)
+        True
     """
 
     floor: Tensor

@@ -38,7 +38,9 @@ if TYPE_CHECKING:
 
 
 class GPMM(PicklesPriors, gpytorch.Module):
-    """y_i = Σ_j w_ij (f(x_ij) + ε(x_ij)) + η_i, with f ~ GP(mean, kernel).
+    """The Gaussian process mixture of measurements, as a torch module.
+
+    It is y_i = Σ_j w_ij (f(x_ij) + ε(x_ij)) + η_i, with f ~ GP(mean, kernel); see docs/model.md.
 
     Choose this to set the model yourself: nothing is rescaled, and nothing is chosen for you. For an
     answer without tuning, use `recover`.
@@ -58,6 +60,20 @@ class GPMM(PicklesPriors, gpytorch.Module):
             or DataFrame by time or position, or (x, values). Without a `mean`, a constant joins them.
         solver: "auto" takes the fastest exact solver; a name forces one.
         dtype: The precision of the parameters and the solve. Locations stay in float64.
+
+    Attributes:
+        windows, y: The data, as `Windows` and a tensor.
+        kernel, mean, link: The parts of the prior, as modules. The last two may be None.
+        weights: A module. Call it for the (*batch, M) values.
+        sensors: For several sensors, a module for each, with its `gain` and `offset`. Otherwise None.
+
+    Example:
+        >>> windows = gt.Windows.sliding(np.arange(40), 5)
+        >>> y = (windows.locations / 2).sin().mean(-1) + 0.01 * torch.randn(40)
+        >>> model = gt.GPMM(windows, y, weights="mean", noise=1e-4)
+        >>> report = gt.fit(model, optimizer="lbfgs")
+        >>> model.batch_shape, model.noise.item(), model.measurement_noise.item()
+        (torch.Size([]), 0.0001, 0.0)
     """
 
     y: Tensor
@@ -117,6 +133,7 @@ class GPMM(PicklesPriors, gpytorch.Module):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The shape of the batch of signals. Empty for one."""
         return torch.broadcast_shapes(*self._batch_shapes().values())
 
     @property
@@ -144,6 +161,9 @@ class GPMM(PicklesPriors, gpytorch.Module):
 
         On the CPU it warns of jitter and raises if K_y cannot be factorised. On a GPU that check
         would stall every step, so it is left to `fit` and `posterior`, and a failure here is NaN.
+
+        Example:
+            >>> (-model.log_marginal_likelihood()).backward()  # for an optimiser of your own
         """
         process, rows = prepared(process_of(self, self.y.dtype), self._rows(), self.solver)
         value, jitter = process.log_likelihood(rows, self.solver)
@@ -164,7 +184,12 @@ class GPMM(PicklesPriors, gpytorch.Module):
         return Likelihood(value.masked_fill(~found, torch.nan).to(self.y.dtype), jitter)
 
     def log_prior(self) -> Float[Tensor, "*batch"]:
-        """The GPyTorch priors on the parameters. Signals that share a parameter share its prior equally."""
+        """The GPyTorch priors on the parameters. Signals that share a parameter share its prior equally.
+
+        Example:
+            >>> model.log_prior().item()  # it has none
+            0.0
+        """
         total = self.y.new_zeros(self.batch_shape)
         for _, module, prior, closure, _ in self.named_priors():
             density = prior.log_prob(closure(module))
@@ -175,13 +200,26 @@ class GPMM(PicklesPriors, gpytorch.Module):
         return total
 
     def posterior(self) -> Posterior:
-        """The posterior at the present parameters. Keep it to predict many times from one factorisation."""
+        """The posterior at the present parameters. Keep it to predict many times from one factorisation.
+
+        Example:
+            >>> posterior = model.posterior()
+            >>> posterior([10.0, 10.5]), posterior(np.arange(40))
+            (Prediction(shape=(2,)), Prediction(shape=(40,)))
+        """
         process, rows = map_tensors((process_of(self, self.y.dtype), self._rows()), Tensor.clone)
         warn_of_coarse_quadrature(rows.windows, process.latent)
         return Posterior(*prepared(process, rows, self.solver), self.solver)
 
     def predict(self, x: Any) -> Prediction:
-        """The posterior of f at the points x."""
+        """The `Prediction` of the signal at the points x, (P,) or (P, D). It factorises anew at each call.
+
+        Example:
+            >>> with torch.no_grad():
+            ...     peak = model.predict([np.pi]).mean  # the observations reach only 0.77
+            >>> round(peak.item(), 1)
+            1.0
+        """
         return self.posterior()(x)
 
     def levels(self) -> Float[Tensor, "*batch N"]:

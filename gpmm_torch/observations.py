@@ -26,14 +26,18 @@ if TYPE_CHECKING:
 class Observations:
     """One sensor's view of a signal. A list of them is several sensors on the same signal.
 
-    >>> daily = Observations(Windows.periods(days, "1h"), totals, weights="sum")
-    >>> hourly = Observations(Windows.sliding(hours, 1), readings, noise_stddev=0.1)
-    >>> result = recover([daily, hourly])
-
     Args:
         windows, y, weights, noise_stddev: As for `recover`, and this sensor's alone.
         noise: `noise_stddev` as a variance.
         gain, offset: The sensor reads gain * (what its windows see) + offset. Each is a number, or "learn".
+
+    Example:
+        >>> weeks = gt.Windows.intervals([0, 7, 14], [7, 14, 21], step=1)
+        >>> totals = gt.Observations(weeks, [70, 84, 77], "sum")
+        >>> spot_checks = gt.Observations(gt.Windows.sliding([3, 9], 1), [9, 15], noise_stddev=0)
+        >>> result = gt.recover([totals, spot_checks], kernel="matern32")
+        >>> result.predict([3, 9]).mean.round(1).tolist()
+        [9.0, 15.0]
     """
 
     windows: Any

@@ -36,6 +36,16 @@ class Posterior(nn.Module):
 
     It keeps the parameter values it was made with, so later training leaves it as it is. Gradients
     flow through it to the model; make it under `torch.no_grad()` when none are needed.
+
+    Example:
+        >>> month, sales = np.arange(12), np.array([3.0, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5, 8])
+        >>> quarters = gt.Windows.intervals(month[::3], month[::3] + 3, step=1)
+        >>> totals = 2 * sales.reshape(4, 3).sum(1)
+        >>> model = gt.GPMM(quarters, totals, weights="sum", noise=1e-6, indicators=(month, sales))
+        >>> with torch.no_grad():
+        ...     posterior = model.posterior()
+        >>> posterior.jitter.item(), round(posterior.coefficients.mean.item(), 2)
+        (0.0, 2.0)
     """
 
     def __init__(self, process: Process, rows: Rows, solver: str = "auto") -> None:
@@ -66,7 +76,12 @@ class Posterior(nn.Module):
         )
 
     def forward(self, x: Any) -> Prediction:
-        """f at the points x: (P,), or (P, D), with leading batch dimensions if the signals differ in them."""
+        """Call the posterior for f at the points x: (P,) or (P, D), after any batch dimensions.
+
+        Example:
+            >>> posterior([0, 5]).mean.round().tolist()
+            [6.0, 18.0]
+        """
         return self.at(self._rows.windows.query(x))
 
     def at(self, points: Float[Tensor, "*batch P D"]) -> Prediction:
@@ -81,6 +96,11 @@ class Posterior(nn.Module):
         """New observations through `windows`, with both kinds of noise.
 
         `weights` and the variance `noise` default to the model's, if its observations share them.
+
+        Example:
+            >>> first_half = gt.Windows.intervals([0], [6], step=1)
+            >>> posterior.observe(first_half, "sum").mean.round().tolist()
+            [46.0]
         """
         rows, dtype = self._rows, self._rows.y.dtype
         assert rows.weights is not None

@@ -23,6 +23,16 @@ class SoftmaxWeights(PicklesPriors, gpytorch.Module):
 
     Calling the module gives the (*batch, M) weights, flat at first. A GPyTorch prior can be put on
     its `logits`.
+
+    Args:
+        size: M, the measurements in a window.
+        batch_shape: For a set of weights for each signal. Without it they all share one.
+
+    Example:
+        >>> weights = gt.SoftmaxWeights(4)
+        >>> weights().tolist()
+        [0.25, 0.25, 0.25, 0.25]
+        >>> weights.register_prior("logits_prior", gpytorch.priors.NormalPrior(0.0, 1.0), "logits")
     """
 
     def __init__(self, size: int, batch_shape: Sequence[int] = ()) -> None:
@@ -57,6 +67,11 @@ class SymmetricSoftmaxWeights(SoftmaxWeights):
 
     Symmetry removes the shift that a stationary prior cannot tell from a shift of the signal. On a
     2-D stencil listed row by row, it is symmetry under a half turn.
+
+    Example:
+        >>> weights = gt.SymmetricSoftmaxWeights(5, batch_shape=[8])  # for each of 8 signals
+        >>> weights().shape, weights.logits.shape
+        (torch.Size([8, 5]), torch.Size([8, 3]))
     """
 
     @staticmethod

@@ -28,13 +28,28 @@ _ULPS = 4
 
 
 class Windows:
-    """The locations x_ij of the M measurements that each of N observations mixes.
+    """Where each observation looks: the locations of the M measurements that each of N observations mixes.
 
-    `locations` has shape (..., N, M), or (..., N, M, D) with `dims=D > 1`. They are numbers or
-    times; times are counted in days, so a lengthscale is in days too. docs/time.md says how months,
-    trading days and changes of the clocks are counted. Locations are held in
-    float64 whatever the model's precision. Their structure is detected once, and is left unused
-    when they require a gradient, so that every location gets its own.
+    Most data need one of `Windows.sliding`, `Windows.periods` and `Windows.intervals`. Give the locations
+    yourself where they follow no such rule. `len(windows)` is N, and `windows[rows]` is some of them.
+
+    Times are counted in days, so a lengthscale is in days too. docs/time.md says how months, trading days
+    and changes of the clocks are counted. Locations are held in float64 whatever the model's precision.
+    Their structure is detected once, and is left unused when they require a gradient, so that every
+    location gets its own.
+
+    Args:
+        locations: Numbers or times, of shape (..., N, M), or (..., N, M, D) for a field.
+        dims: D, the dimensions of the space that the signal lives in.
+
+    Example:
+        >>> windows = gt.Windows([[0, 1, 2], [1, 2, 4]])
+        >>> windows.count, windows.size, windows.dims, windows.batch_shape
+        (2, 3, 1, torch.Size([]))
+        >>> windows.centres.tolist()
+        [[1.0], [2.5]]
+        >>> windows[1:].to("cpu").locations.tolist()
+        [[1.0, 2.0, 4.0]]
     """
 
     #: Where the anchors sit in sliding windows. None for other windows.
@@ -55,12 +70,22 @@ class Windows:
 
     @classmethod
     def sliding(cls, x: Any, size: int, spacing: Any = None, align: str | float = "center") -> Windows:
-        """`size` measurements, `spacing` apart, for each x_i: the window's "start", "center" or "end".
+        """A window of the same shape at every x: for rolling means, blurs and slow sensors.
 
-        `spacing` defaults to the typical gap in x, which for dates may be a month or a trading day.
-        Measurements run from earliest to latest, and so do weights: a trailing mean is `align="end"`,
-        and its last weight is that of x_i itself. pandas' `rolling(size, center=True)` is "center-early".
-        A number is how many steps come before x_i.
+        Measurements run from earliest to latest, and so do weights. The last weight of a trailing mean is
+        that of x itself, and an impulse response is the weights reversed.
+
+        Args:
+            x: The number or time that each observation is dated by.
+            size: How many measurements each mixes. 1 is a plain reading.
+            spacing: The distance between them, such as 0.5 or "15min". By default the typical gap in x,
+                which for dates may be a month or a trading day.
+            align: Where x lies in its window: "start", "center" or "end". pandas' `rolling(size)` is "end",
+                and with `center=True` "center-early". A number is how many steps come before x.
+
+        Example:
+            >>> gt.Windows.sliding([10, 11], 3, align="end").locations.tolist()
+            [[8.0, 9.0, 10.0], [9.0, 10.0, 11.0]]
         """
         if not isinstance(size, int | np.integer) or size < 1:
             raise InputError(f"size is {size!r}, but must be a whole number of measurements, at least 1.")
@@ -101,7 +126,8 @@ class Windows:
 
         Example:
             >>> months = pd.period_range("2024-01", periods=24, freq="M")
-            >>> recover(Windows.periods(months), totals, "sum").to_frame()  # a row for each day
+            >>> gt.Windows.periods(months, "1d")  # as long as the longest month
+            Windows(N=24, M=31, dims=1)
         """
         from .time.periods import index_bounds, period_index
 
@@ -127,10 +153,17 @@ class Windows:
 
     @classmethod
     def intervals(cls, start: Any, end: Any, step: Any = None, *, nodes: int = 20) -> Windows:
-        """The continuous interval from each start to its end, or its points start, start+step, ... < end.
+        """A window from each start to its end: for bins, bills and exposures.
 
-        A continuous interval is integrated by Gauss-Legendre quadrature on `nodes` points. Its
-        weights are "mean" for the average or "sum" for the integral.
+        Args:
+            start, end: Numbers or times. The end is left out.
+            step: Measure at start, start + step, and so on. Without one the interval is continuous, and its
+                weights are "mean" for the average or "sum" for the integral.
+            nodes: How many points of Gauss-Legendre quadrature stand for a continuous interval.
+
+        Example:
+            >>> gt.Windows.intervals([0, 3], [3, 6], step=1).locations.tolist()
+            [[0.0, 1.0, 2.0], [3.0, 4.0, 5.0]]
         """
         clock = Clock.of(start)
         if step is not None and clock.is_dated:
@@ -171,7 +204,12 @@ class Windows:
 
     @classmethod
     def ragged(cls, locations: Sequence[Any]) -> Windows:
-        """One array of locations, (M_i,) or (M_i, D), for each observation."""
+        """Windows of different sizes: one array of locations, (M_i,) or (M_i, D), for each observation.
+
+        Example:
+            >>> gt.Windows.ragged([[0, 1, 2], [5], [7, 9]])
+            Windows(N=3, M=3, dims=1)
+        """
         if len(locations) == 0:
             _require_observations(torch.empty(0))
         for index, row in enumerate(locations):
@@ -244,10 +282,12 @@ class Windows:
 
     @property
     def dims(self) -> int:
+        """D, the dimensions of a location."""
         return self._base.shape[-1]
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The leading shape of the locations, where each signal has its own. Otherwise empty."""
         return self._base.shape[:-3]
 
     @property
@@ -356,6 +396,7 @@ class Windows:
         return self._from(points, None, clock, measure, self.continuous)
 
     def to(self, device: torch.device | str) -> Windows:
+        """These windows on another device."""
         moved = self._changed(self._base.to(device))
         moved.offsets, moved.measure = (
             t if t is None else t.to(device) for t in (self.offsets, self.measure)

@@ -46,6 +46,11 @@ def draw_recovery(
     For several sensors, `observed` is a dict of each one's (x, y) by its name. `x` holds numbers or
     times. Times are shown in `zone` or their own; without one they are read as UTC. Long signals are
     thinned to what the picture can show, keeping every extreme.
+
+    Example:
+        >>> x, axes = np.linspace(0, 6, 50), plt.figure().subplots()
+        >>> band = np.sin(x) - 0.2, np.sin(x) + 0.2
+        >>> gt.analysis.draw_recovery(axes, x, np.sin(x), band, observed=([1, 3, 5], [0.7, 0.1, -0.8]))
     """
     clock = Clock.of(x)
     at = positions(x, clock)
@@ -89,7 +94,11 @@ def draw_weights(
     ylabel: str | None = "weight",
     title: str | None = None,
 ) -> None:
-    """The (M,) `weights` against their `offsets`, with (lower, upper) intervals and the truth."""
+    """The (M,) `weights` against their `offsets`, with (lower, upper) intervals and the truth.
+
+    Example:
+        >>> gt.analysis.draw_weights(plt.figure().subplots(), [0.3, 0.4, 0.3], truth=[1 / 3] * 3)
+    """
     count = as_array(weights, "weights").shape[-1]
     at = np.arange(count) - (count - 1) / 2 if offsets is None else as_array(offsets, "offsets")
     line, interval = _draw_window(axes, at, weights, band, _BLUE, "o")
@@ -137,7 +146,13 @@ def draw_spectra(
     ylabel: str | None = "power density",
     title: str | None = None,
 ) -> None:
-    """Named (frequency, power) spectra on a log scale that spans at most ten decades."""
+    """Named (frequency, power) spectra on a log scale that spans at most ten decades.
+
+    Example:
+        >>> noise = np.random.default_rng(0).normal(size=200)
+        >>> spectra = {"noise": gt.analysis.power_spectrum(noise)}
+        >>> gt.analysis.draw_spectra(plt.figure().subplots(), spectra)
+    """
     curves = [
         (name, spectrum, {"color": colour, "linewidth": 1.2})
         for (name, spectrum), colour in zip(spectra.items(), cycle((_BLUE, _RED, _GREEN, _PINK)))

@@ -19,9 +19,22 @@ if TYPE_CHECKING:
 
 
 class LinearSolution(NamedTuple):
-    locations: Tensor  # the L distinct ones in order, (L,) or (L, D); times are days from the first window
+    """The solution of y = A f, from `pseudoinverse_solution`.
+
+    Attributes:
+        locations: The L distinct ones in order, (L,) or (L, D). Times are days from the first window.
+        values: f at those locations, (*batch, L).
+        matrix: A, (*batch, N, L), with a row of zeros for each missing observation.
+
+    Example:
+        >>> solution = gt.analysis.pseudoinverse_solution([[0, 1], [1, 2]], [3.0, 6.0])
+        >>> solution.matrix.tolist()
+        [[0.5, 0.5, 0.0], [0.0, 0.5, 0.5]]
+    """
+
+    locations: Tensor
     values: Float[Tensor, "*batch L"]
-    matrix: Float[Tensor, "*batch N L"]  # A, with a row of zeros for each missing observation
+    matrix: Float[Tensor, "*batch N L"]
 
 
 def pseudoinverse_solution(windows: Any, y: Any, weights: Any = "mean", ridge: float = 0.0) -> LinearSolution:
@@ -29,6 +42,11 @@ def pseudoinverse_solution(windows: Any, y: Any, weights: Any = "mean", ridge: f
 
     It is the posterior mean for a latent signal that is white noise. It needs the weights, and says
     nothing between the locations, nor of its own error.
+
+    Example:
+        >>> solution = gt.analysis.pseudoinverse_solution([[0, 1], [1, 2]], [4.0, 5.0], "sum")
+        >>> solution.values.round().tolist()
+        [1.0, 3.0, 2.0]
     """
     if not 0 <= ridge < torch.inf:
         raise InputError(f"ridge is {ridge}, but must be zero or positive, and finite.")

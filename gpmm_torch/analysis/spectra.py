@@ -9,8 +9,20 @@ from .arrays import as_array
 
 
 class Spectrum(NamedTuple):
-    frequency: np.ndarray  # (F,), in cycles per unit of the spacing, without zero
-    power: np.ndarray  # (*batch, F), a one-sided density: it integrates to the variance
+    """A power spectrum, from `power_spectrum`.
+
+    Attributes:
+        frequency: (F,), in cycles per unit of the spacing, without zero.
+        power: (*batch, F), a one-sided density: it integrates to the variance.
+
+    Example:
+        >>> frequency, power = gt.analysis.power_spectrum(np.ones((3, 64)), segment=8)
+        >>> frequency.tolist(), power.shape
+        ([0.125, 0.25, 0.375, 0.5], (3, 4))
+    """
+
+    frequency: np.ndarray
+    power: np.ndarray
 
 
 def power_spectrum(values: Any, spacing: float = 1.0, segment: int | None = None) -> Spectrum:
@@ -18,6 +30,11 @@ def power_spectrum(values: Any, spacing: float = 1.0, segment: int | None = None
 
     By default a segment is 8√P of the P samples and at most half of them, so that a longer signal
     gets both finer and steadier.
+
+    Example:
+        >>> spectrum = gt.analysis.power_spectrum(np.sin(2 * np.pi * np.arange(256) / 8))
+        >>> float(1 / spectrum.frequency[spectrum.power.argmax()])
+        8.0
     """
     from scipy.signal import welch  # a second to import, which most users of the package never need
 

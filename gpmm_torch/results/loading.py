@@ -25,6 +25,12 @@ def load(
         device: Where the result computes, whichever device it was fitted on.
         kernel: Needed only if the fit used a kernel class of your own: that kernel, built again.
             Its values come from the file.
+
+    Example:
+        >>> windows = gt.Windows.sliding(np.arange(6), 3)
+        >>> gt.recover(windows, [1, 3, 4, 4, 2, 1], "mean", "matern32").save("fit.gpmm", {"unit": "mV"})
+        >>> gt.load("fit.gpmm").metadata
+        {'unit': 'mV'}
     """
     place = resolve_device(device)
     with torch.inference_mode(False):

@@ -72,7 +72,21 @@ class Unrecovered:
 
 
 class BatchRecovery:
-    """Several recovered signals. `result[i]`, or `result[name]`, is one of them."""
+    """Several recovered signals, from `recover`. `result[i]`, or `result[name]`, is one, as a `Recovery`.
+
+    Attributes:
+        names: A DataFrame's columns or a dict's keys, and otherwise 0, 1, 2, ...
+        metadata: A dict for anything of yours that JSON can hold. It is saved with the result.
+
+    Example:
+        >>> t = np.arange(20)
+        >>> table = pd.DataFrame({"north": np.sin(t / 3), "south": np.cos(t / 2)}).round(2)
+        >>> result = gt.recover(gt.Windows.sliding(t, 3), table, "mean", "matern52")
+        >>> result.names, result.status, result.reasons
+        (('north', 'south'), ('ok', 'ok'), ('', ''))
+        >>> result.weights.shape, result["south"].predict().mean.shape
+        ((2, 3), (20,))
+    """
 
     def __init__(
         self,
@@ -113,7 +127,12 @@ class BatchRecovery:
         return self._kind.array(torch.stack([rows.get(place, missing) for place in range(len(self))]))
 
     def predict(self, x: Any = None) -> Prediction:
-        """Every signal at the points x: (B, P), or for pandas a column each. An unrecovered one is NaN."""
+        """Every signal at the points x: (B, P), or for pandas a column each. An unrecovered one is NaN.
+
+        Example:
+            >>> list(result.predict([2.5, 3.5]).mean)
+            ['north', 'south']
+        """
         if x is None:
             if self._windows is None:
                 raise InputError(
@@ -129,6 +148,10 @@ class BatchRecovery:
         """A row for each signal and point: signal, x, mean, stddev, lower, upper and status.
 
         Without `x`, each signal is given at every step of its periods, or where it was observed.
+
+        Example:
+            >>> result.to_frame().shape
+            (40, 7)
         """
         if x is not None:
             queries = [Query(self._predictors, range(len(self)), x)]
@@ -139,7 +162,12 @@ class BatchRecovery:
         return prediction_table(queries, self.names, self.status, level)
 
     def overview(self) -> pd.DataFrame:
-        """A row for each signal: its status, the reason, its observations, and the likeliest kernel."""
+        """A row for each signal: its status, the reason, its observations, and the likeliest kernel.
+
+        Example:
+            >>> result.overview()["observations"].to_dict()
+            {'north': 20, 'south': 20}
+        """
         import pandas as pd
 
         counts, kernels = np.zeros(len(self), int), np.full(len(self), "", object)
@@ -151,7 +179,13 @@ class BatchRecovery:
         return pd.DataFrame(columns, pd.Index(self.names, name="signal", tupleize_cols=False))
 
     def summary(self) -> str:
-        """How the signals fared, and which kernels they took."""
+        """How the signals fared, and which kernels they took.
+
+        Example:
+            >>> print(result.summary())
+            2 signals: 2 ok.
+            ...
+        """
         kernels = Counter(name for part in self._parts for name in _likeliest_kernels(part))
         lines = [f"{len(self):,} signals: {self._tally()}."]
         lines.append(f"Likeliest kernels: {', '.join(f'{k} ({n:,})' for k, n in kernels.most_common(4))}.")
@@ -160,7 +194,11 @@ class BatchRecovery:
         return "\n".join(lines + listed(self._verdicts, self.names))
 
     def plot(self, path: PathLike | None = None, signals: Iterable[Any] | None = None) -> Figure:
-        """A panel for each of `signals` that was recovered, by position or name; by default the first six."""
+        """A panel for each of `signals` that was recovered, by position or name; by default the first six.
+
+        Example:
+            >>> figure = result.plot("south.png", ["south"])
+        """
         chosen = [self[key] for key in (sorted(self._homes)[:6] if signals is None else signals)]
         members = [member for member in chosen if isinstance(member, Member)]
         if not members or any(member._windows.dims > 1 for member in members):
@@ -169,7 +207,11 @@ class BatchRecovery:
         return plot_panels(list(panels), path)
 
     def save(self, path: PathLike, metadata: dict[str, Any] | None = None) -> None:
-        """Write everything to one file, for `gpmm_torch.load`. `metadata` is any JSON to keep with it."""
+        """Write everything to one file, for `gpmm_torch.load`. `metadata` is any JSON to keep with it.
+
+        Example:
+            >>> result.save("both.gpmm")
+        """
         saved = Saved("batch", self._kind, self._windows, self._parts, self.names, (*self._verdicts.items(),))
         save(
             replace(saved, sensor=self._sensor, metadata=self.metadata if metadata is None else metadata),

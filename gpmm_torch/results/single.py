@@ -34,7 +34,18 @@ if TYPE_CHECKING:
 
 
 class Recovery:
-    """One recovered signal. Everything it gives is in the caller's units and kind of array."""
+    """One recovered signal, from `recover`. All that it gives is in the caller's units and kind of array.
+
+    Attributes:
+        metadata: A dict for anything of yours that JSON can hold. It is saved with the result.
+
+    Example:
+        >>> t = np.arange(30)
+        >>> y = np.sin(t / 3) + np.random.default_rng(0).normal(0, 0.02, 30)
+        >>> result = gt.recover(gt.Windows.sliding(t, 3), y, [0.25, 0.5, 0.25], "matern52")
+        >>> result.weights.tolist()
+        [0.25, 0.5, 0.25]
+    """
 
     def __init__(self, windows: Windows, ensemble: Ensemble, kind: Kind) -> None:
         self._windows, self._ensemble, self._kind = windows, ensemble, kind
@@ -45,7 +56,12 @@ class Recovery:
 
     @ignoring_default_device()
     def predict(self, x: Any = None) -> Prediction:
-        """The signal at the points x, (P,) or (P, D); by default where the observations are dated."""
+        """The signal at the points x, (P,) or (P, D); by default where the observations are dated.
+
+        Example:
+            >>> result.predict(np.linspace(0, 29, 100)).mean.shape
+            (100,)
+        """
         x = caller_locations(self._windows, self._windows.positions) if x is None else x
         return self._at(x).prediction(partial(self._kind.present, x))
 
@@ -54,6 +70,11 @@ class Recovery:
         """Other totals or means of the signal: one for each of `windows`, labelled by where it is dated.
 
         `weights` is "sum", "mean" or an array. Give the variance `noise` to predict a noisy reading.
+
+        Example:
+            >>> thirds = gt.Windows.intervals([0, 10, 20], [10, 20, 30], step=1)
+            >>> result.observe(thirds, "mean").stddev.shape
+            (3,)
         """
         given = as_windows(windows)
         if given.batch_shape:
@@ -70,6 +91,10 @@ class Recovery:
         """A table indexed by x, of mean, stddev, lower and upper.
 
         Without `x` it has every step of windows that are periods, and else a row for each observation.
+
+        Example:
+            >>> list(result.to_frame(level=0.8))
+            ['mean', 'stddev', 'lower', 'upper']
         """
         import pandas as pd
 
@@ -87,6 +112,9 @@ class Recovery:
         """The likeliest component as a `GPMM` in the caller's units, to train further or to embed.
 
         It predicts as a result with `uncertainty="fixed"` does.
+
+        Example:
+            >>> layer = gt.RecoveryLayer.from_model(result.to_model())
         """
         return likeliest_model(self._windows, self._ensemble)
 
@@ -97,7 +125,18 @@ class Recovery:
 
     @ignoring_default_device()
     def summary(self) -> Summary:
-        """The weights, noise and kernels found, checks on the fit, and warnings. Print it."""
+        """The weights, noise and kernels found, checks on the fit, and warnings. Print it.
+
+        docs/tutorial.md explains each line, and docs/recover.md lists the fields.
+
+        Example:
+            >>> result.summary().observations
+            30
+            >>> print(result.summary())
+            observations   30
+            weights        as given
+            ...
+        """
         if self._summary is None:
             self._summary = summarise(self._windows, self._ensemble)
         return self._summary
@@ -115,6 +154,9 @@ class Recovery:
         """The observations, the recovery at the points `at` with its band, the weights and the spectra.
 
         With a `path` the figure is saved there. Without, it is a pyplot figure, for `show` or a notebook.
+
+        Example:
+            >>> figure = result.plot("recovery.png", xlabel="seconds")
         """
         ylabel = None if (name := self._kind.name if ylabel is None else ylabel) is None else str(name)
         fit = Part(self._windows, self._ensemble, (0,))
@@ -122,7 +164,11 @@ class Recovery:
         return plot_recovery(fit, self.predict, self.summary, path, at, labels)
 
     def save(self, path: PathLike, metadata: dict[str, Any] | None = None) -> None:
-        """Write everything to one file, for `load`. `metadata` defaults to the result's own."""
+        """Write everything to one file, for `load`. `metadata` defaults to the result's own.
+
+        Example:
+            >>> result.save("fit.gpmm", metadata={"unit": "mV"})
+        """
         save(replace(self._saved(), metadata=self.metadata if metadata is None else metadata), path)
 
     def _at(self, x: Any) -> _Joint:

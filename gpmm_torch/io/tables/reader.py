@@ -39,6 +39,17 @@ def read_table(path: PathLike, **options: Any) -> Table:
             `date_format`, `timezone`, `year_start`, `year_end`, `decimal`,
             `delimiter`, `encoding`, `header_row`, `sheet`.
             Each means what the flag of that name does in docs/command-line.md.
+
+    Returns:
+        A table with its `time` and `values`. Printing it says what was read.
+
+    Example:
+        >>> pd.DataFrame({"Date": ["31.01.2024", "29.02.2024"], "Flow": [12.5, -999]}).to_csv(
+        ...     "flow.csv", sep=";", decimal=",", index=False
+        ... )
+        >>> table = gt.read_table("flow.csv", missing=-999)
+        >>> table.time.month.tolist(), table.values["Flow"].tolist()
+        ([1, 2], [12.5, nan])
     """
     table = load_table(path, ReadOptions(**options))
     for message in table.source.warnings:
