@@ -6,7 +6,7 @@ READY := $(VENV)/.installed
 TORCH ?= torch==2.13.0
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint install
+.PHONY: demo test lint docs figures install
 
 demo: $(READY)
 	$(BIN)/gpmm demo --out results/demo
@@ -18,6 +18,15 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# From scratch, since Sphinx repeats no warning for a page that has not changed.
+docs: $(READY)
+	rm -rf build/site build/doctrees
+	$(ONE_THREAD) $(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "The manual is in build/site/index.html"
+
+figures: $(READY)
+	$(BIN)/python scripts/figures.py $(FIGURES)
 
 install: $(READY)
 

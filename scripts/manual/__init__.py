@@ -1,0 +1,1 @@
+"""What builds and checks the manual in docs/."""
