@@ -29,7 +29,11 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555")
 _NAMED = 2.0  # a problem is named if it is won or lost by this factor
 _TOP = 4.0  # an error beyond this is drawn at the edge, so that one failure does not squeeze all the rest
 #: Where a name may stand, in points from its dot, in order of preference. The signs are for a loss.
-_PLACES = [(-6, 0), *((x, y) for y in (9, 18, -9, 27, 36, -18, 45) for x in (-6, -24)), (6, 0)]
+_PLACES = [
+    (-6, 0),
+    *((x, y) for y in (9, 18, -9, 27, 36, -18, 45, 54, 63, 72) for x in (-6, -24, -60)),
+    (6, 0),
+]
 
 
 def draw_scores(scores: pd.DataFrame) -> Figure:
