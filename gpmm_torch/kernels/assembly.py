@@ -104,13 +104,12 @@ class _Comb(NamedTuple):
         def find() -> _Comb | None:
             assert windows.lags is not None and windows.lattice is not None
             lags, lattice = windows.lags.points[:, 0].cpu(), windows.lattice
-            if len(lags) < 3 or not 1 <= (stride := round(lattice.step / float(lags[1] - lags[0]))) <= len(
-                lags
-            ):
+            stride = round(lattice.step / float(lags[1] - lags[0])) if len(lags) > 1 else 0
+            if not 1 <= stride <= len(lags) / 4:  # with more, the transforms would cost what they save
                 return None
-            even = lattice.step / stride * (torch.arange(len(lags), device="cpu") - len(lags) // 2).double()
+            step, ranks = lattice.step / stride, torch.arange(len(lags), device="cpu") - len(lags) // 2
             return (
-                cls(lattice.step / stride, stride) if (lags - even).abs().max() <= windows.rounding else None
+                cls(step, stride) if (lags - step * ranks.double()).abs().max() <= windows.rounding else None
             )
 
         return windows.once("comb", find)

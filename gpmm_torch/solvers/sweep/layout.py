@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,11 +16,11 @@ from ..base import System
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-_WIDTHS = (16, 24, 32, 48, 64, 96, 128)  # the sites in a cell
+_WIDTHS = (12, 16, 24, 32, 48, 64, 96, 128)  # the sites in a cell
 # Rough seconds on one core with the backward pass, on the dense solvers' scale. For a whole batch: a call,
 # a term of the kernel and a step. For each signal: a step, an entry of a matrix and a multiplication.
-_CALL, _TERM, _STEP = 2e-4, 5e-5, 7e-5
-_CELL, _ENTRY, _FLOP = 8e-6, 2e-9, 4e-11
+_CALL, _TERM, _STEP = 3e-4, 5e-5, 1.1e-4
+_CELL, _ENTRY, _FLOP = 6e-6, 3.5e-9, 6e-11
 
 
 class Plan(NamedTuple):
@@ -65,23 +66,30 @@ class Spans(NamedTuple):
 
 
 def plan(system: System) -> Plan:
-    """Wider cells cost more arithmetic, and fewer steps."""
-    terms, batch = system.latent.terms, system.batch_shape.numel()
+    terms, windows = system.latent.terms, system.windows
     state, varying = sum(term.state_size for term in terms), sum(not term.stationary for term in terms)
-    measurements = system.windows.count * system.windows.size
+    sizes = len(terms), state, varying, windows.count * windows.size, system.batch_shape.numel()
+    return _cheapest(Spans.of(windows).cuts, *sizes)
+
+
+@functools.lru_cache(maxsize=256)
+def _cheapest(
+    cuts: tuple[_Cut, ...], terms: int, state: int, varying: int, measurements: int, batch: int
+) -> Plan:
+    """Wider cells cost more arithmetic, and fewer steps."""
 
     def planned(cut: _Cut) -> Plan:
         inner, rows = cut.width + state, cut.open + state * cut.cells
         squares = cut.squares + state * (cut.open + rows)
         entries = squares + rows * inner + cut.cells * inner**2 * (1 + varying) + measurements
         flops = (2 * inner + 5 * state) * squares + 3 * rows * inner**2 + cut.eliminating
-        calls = _CALL + _TERM * len(terms) + _STEP * cut.cells
-        cost = calls / batch + _CELL * cut.cells + _ENTRY * entries + _FLOP * flops
+        calls = _CALL + _TERM * terms + _STEP * cut.cells
+        cost = calls / max(batch, 1) + _CELL * cut.cells + _ENTRY * entries + _FLOP * flops
         # A point meets the sites of its cell, and is then carried through half of the fronts.
         query = 2 * _ENTRY * inner * (1 + varying) + _FLOP * (inner * rows / 2 + 3 * squares / inner)
         return Plan(cut.width, cost, query, int(entries))
 
-    return min(map(planned, Spans.of(system.windows).cuts), key=lambda each: each.cost)
+    return min(map(planned, cuts), key=lambda each: each.cost)
 
 
 class Layout(NamedTuple):
