@@ -13,6 +13,13 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 
+def listed(rows: Tensor | slice) -> Tensor | slice:
+    """A mask as the rows that it picks. Each use of a mask would make the host wait for a GPU."""
+    if not isinstance(rows, Tensor) or rows.dtype != torch.bool:
+        return rows
+    return rows.nonzero()[:, 0] if len(rows) else slice(0)
+
+
 def largest(values: Float[Tensor, " R"], groups: Int[Tensor, " R"], count: int) -> Float[Tensor, " G"]:
     return values.new_full((count,), -torch.inf).scatter_reduce(0, groups, values, "amax")
 
@@ -24,7 +31,7 @@ def log_shares(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Float[
 
 def log_totals(scores: Float[Tensor, " R"], groups: Int[Tensor, " R"]) -> Float[Tensor, " R"]:
     """For each row, the log of the sum of exp(scores) over its group."""
-    count = int(groups.max()) + 1
+    count, groups = len(groups), torch.searchsorted(groups.sort().values, groups.contiguous())
     peaks = largest(scores, groups, count).nan_to_num(neginf=0)[groups]
     return peaks + summed((scores - peaks).exp(), groups, count).log()[groups]
 

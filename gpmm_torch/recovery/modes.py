@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .groups import largest, ranks, repeats
+from .groups import largest, listed, ranks, repeats
 from .objective import Cases, Objective
 
 if TYPE_CHECKING:
@@ -32,9 +32,7 @@ class Modes:
         return len(self.z)
 
     def __getitem__(self, rows: Tensor | slice) -> Modes:
-        rows = (
-            rows.nonzero()[:, 0] if isinstance(rows, Tensor) and rows.dtype == torch.bool else rows
-        )  # one wait for a GPU, not one a field
+        rows = listed(rows)
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)[1:]})
 
     @property
@@ -57,7 +55,7 @@ class Modes:
 
     def best(self, count: int) -> Modes:
         """Each signal's best."""
-        return self[ranks(self.evidence, self.signal) < count]
+        return self[ranks(self.evidence, self.signal) < count] if len(self) > count else self
 
     def joined(self, other: Modes) -> Modes:
         tensors = (torch.cat([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)[2:])
@@ -65,7 +63,7 @@ class Modes:
 
     def distinct(self) -> Modes:
         """Without the modes that were reached twice, which would count twice."""
-        return self[~repeats(-self.loss, self.sensor_groups, 0.5)] if len(self) else self
+        return self[~repeats(-self.loss, self.sensor_groups, 0.5)] if len(self) > 1 else self
 
 
 def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> list[Modes]:
@@ -73,5 +71,5 @@ def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> lis
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     best = largest(evidence, signal, len(found[0].objective.signals))[signal]
     kept = (ranks(evidence, signal) < count) & (evidence >= best - margin) & evidence.isfinite()
-    pairs = zip(found, kept.split([len(m) for m in found]), strict=True)
-    return [chosen for modes, keep in pairs if len(chosen := modes[keep])]
+    pairs = zip(found, kept.cpu().split([len(m) for m in found]), strict=True)  # one wait for them all
+    return [modes[keep.nonzero()[:, 0].to(kept.device)] for modes, keep in pairs if keep.any()]

@@ -15,6 +15,7 @@ from ..process import Process
 from ..training.quasi_newton import Loss, differentiated
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
+from .groups import listed
 from .ingredients import Parameter, Prior, State
 from .ingredients.noise import noise_parameter
 from .sensors import Sensors
@@ -36,6 +37,7 @@ class Cases:
         return len(self.signal)
 
     def __getitem__(self, rows: Tensor | slice) -> Cases:
+        rows = listed(rows)
         return Cases(self.signal[rows], self.hypothesis[rows], {k: v[rows] for k, v in self.state.items()})
 
     def joined(self, *others: Cases) -> Cases:
@@ -73,10 +75,11 @@ class Objective:
         return replace(cases, state={name: cases.state.get(name, value) for name, value in first.items()})
 
     def values(self, cases: Cases, z: Float[Tensor, "R P"]) -> dict[str, Tensor]:
-        named = self.means[cases.signal] + self.sds[cases.signal] * z[:, : len(self.names)]
+        named, sensor = z.split_with_sizes([len(self.names), self.size - len(self.names)], -1)
+        named = torch.addcmul(self.means[cases.signal], self.sds[cases.signal], named)
         values = dict(zip(self.names, named.unsqueeze(-1).unbind(-2), strict=True))
         if self.sensors is not None:
-            values["weights"] = self.sensors.weights(cases.hypothesis, z[:, len(self.names) :])
+            values["weights"] = self.sensors.weights(cases.hypothesis, sensor)
         return values | cases.state
 
     def model(self, cases: Cases, z: Float[Tensor, "R P"]) -> tuple[Prior, Rows]:
@@ -103,7 +106,9 @@ class Objective:
             return self._loss(cases[rows], z)
 
         def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-            parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in self.chunks(len(z))]
+            if len(chunks := self.chunks(len(z))) == 1:
+                return differentiated(loss, rows, z)
+            parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in chunks]
             return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
 
         return evaluate

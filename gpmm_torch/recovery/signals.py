@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import torch
@@ -40,8 +41,22 @@ class Signals(Rows):
 
     def take(self, index: Tensor | slice, axis: int = 0) -> Self:
         where = (*[slice(None)] * axis, index)
-        features = {name: v[where] if v.dim() > axis else v for name, v in self.features.items()}
+        names, table = self._statistics
+        taken = dict(zip(names, table[:, index].unbind(), strict=True)) if axis == 0 else {}
+        features = {
+            name: taken[name] if name in taken else v[where] if v.dim() > axis else v
+            for name, v in self.features.items()
+        }
         return replace(super().take(index, axis), features=features)
+
+    @cached_property
+    def _statistics(self) -> tuple[list[str], Float[Tensor, "F B"]]:
+        """The features that are one number for each signal, as a table that is indexed in one go."""
+        names = [
+            name for name, v in self.features.items() if v.shape == (len(self),) and v.dtype == self.y.dtype
+        ]
+        rows = [self.features[name] for name in names]
+        return names, torch.stack(rows) if rows else self.y.new_zeros(0, len(self))
 
     def stretches(self) -> Signals:
         """A few runs of a long signal, which say enough to search on. They grow apart as it grows."""

@@ -97,29 +97,34 @@ def minimise(
         root = curvature_root(loss, live, z, gradient)
         covariance = root @ root.mT
     search = Search.start(z, value, gradient, InverseHessian(covariance))
-    state = [tensor.clone() for tensor in (*search[:-1], covariance)]
-    pace = torch.full_like(value, torch.inf)
     converged, running = torch.zeros_like(value, dtype=torch.bool), value.isfinite()
+    found = Minima(*(tensor.clone() for tensor in (z, value, gradient, covariance, converged)))
+    pace = torch.full_like(value, torch.inf)
+
+    def record() -> None:
+        for whole, part in zip(found, (*search[:3], *search.curvature, converged), strict=True):
+            whole[live] = part
+
     for count in range(steps):
-        if count % (1 if z.device.type == "cpu" else 4) == 0:  # a GPU stalls on the question
-            live = running.nonzero()[:, 0]
-            if len(live) == 0:
-                break
-        here, value, gradient, direction, reach, covariance = (tensor[live] for tensor in state)
-        search = Search(here, value, gradient, direction, reach, InverseHessian(covariance))
+        asks = z.device.type == "cpu" or (count > 0 and count % 4 == 0)  # a GPU stalls on the question
+        if asks and len(rows := running.nonzero()[:, 0]) < len(live):
+            record()
+            if len(rows) == 0:
+                return found
+            here, value, gradient, direction, reach, covariance, live, running, converged, pace = (
+                tensor[rows] for tensor in (*search[:-1], *search.curvature, live, running, converged, pace)
+            )
+            search = Search(here, value, gradient, direction, reach, InverseHessian(covariance))
         move = search.move()
-        step = search.after(move, *loss(live, here + move), tolerance, running[live])
-        for tensor, new in zip(state, (*step.search[:-1], *step.search.curvature), strict=True):
-            tensor[live] = new
-        converged[live] |= step.done
-        before = pace[live]
-        pace[live] = torch.where(
-            step.accepted, step.gained.maximum(0.6 * before.nan_to_num(posinf=0)), before
-        )
-        running &= ~converged
-        if give_up is not None and count >= 3:
-            running &= state[1] - 10 * pace < give_up(state[1])
-    return Minima(state[0], state[1], state[2], state[5], converged)
+        search, accepted, gained, done = search.after(move, *loss(live, search.z + move), tolerance, running)
+        converged, running = converged | done, running & ~done
+        if give_up is not None:
+            pace = torch.where(accepted, gained.maximum(0.6 * pace.nan_to_num(posinf=0)), pace)
+            if count >= 3:
+                found.loss[live] = search.loss
+                running = running & (search.loss - 10 * pace < give_up(found.loss)[live])
+    record()
+    return found
 
 
 def curvature_root(
