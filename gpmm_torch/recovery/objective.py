@@ -12,6 +12,7 @@ from torch import Tensor
 from ..kernels.latent import Latent
 from ..observations import Rows
 from ..process import Process
+from ..solvers.choose import choose_solver
 from ..training.quasi_newton import Loss, differentiated
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
@@ -112,6 +113,17 @@ class Objective:
             return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
 
         return evaluate
+
+    def slopes(self, cases: Cases, z: Tensor, names: list[str]) -> list[tuple[Tensor, ...]]:
+        """The log likelihood's gradient by each named part of the state, and that for zero residuals."""
+        twice = torch.arange(len(z), device=z.device).repeat(2)
+        cases = cases[twice]
+        leaves = {name: cases.state[name].requires_grad_() for name in names}
+        with torch.enable_grad():
+            prior, rows = self.model(cases, z[twice])
+            system, residual = prior.process.system(rows)
+            found = choose_solver(system, self.solver).slopes(system, residual, list(leaves.values()))
+        return [gradient.chunk(2) for gradient in found]
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""

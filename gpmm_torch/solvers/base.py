@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -214,6 +215,16 @@ class Solver(ABC):
 
     @abstractmethod
     def log_likelihood(self, system: System, residual: Float[Tensor, "*batch N"]) -> Likelihood: ...
+
+    def slopes(
+        self, system: System, residual: Float[Tensor, "*batch N"], leaves: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
+        """The log likelihood's gradients by `leaves`, with the data and without.
+
+        The second half of the first batch axis must be a copy of the first. It gets a residual of zero.
+        """
+        own = residual.chunk(2)[0]
+        return torch.autograd.grad(self.log_likelihood(system, torch.cat([own, 0 * own])).value.sum(), leaves)
 
     @abstractmethod
     def condition(self, system: System, residual: Float[Tensor, "*batch N"]) -> Conditioned: ...

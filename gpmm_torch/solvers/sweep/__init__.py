@@ -11,7 +11,8 @@ in `banded`, takes log N steps, but far more arithmetic for a long window and fa
 |---------------|------------------------------------------------------|
 | `layout`      | the cheapest cells, and the front at each            |
 | `cells`       | each cell's prior covariances and weights            |
-| `factor`      | the sweep, solves, and the sweep back for a gradient |
+| `factor`      | the sweep, and those that solve and invert           |
+| `gradients`   | the gradient of the log density                      |
 | `solver`      | the likelihood                                       |
 | `conditioned` | means and variances                                  |
 """

@@ -23,7 +23,8 @@ from ...structure import find_sites
 from ..base import Conditioned, Moments, Solver, System
 from ..cholesky import shared
 from .cells import Cells, profiles_at
-from .factor import Factor, advanced
+from .factor import Factor, Solution, advanced
+from .gradients import pulls
 from .layout import plan
 
 if TYPE_CHECKING:
@@ -57,9 +58,7 @@ class SweepConditioned(Conditioned):
         layout = self._cells.layout
 
         def solved(columns: Tensor) -> Tensor:
-            fronts = self._factor.substitute(
-                self._factor.whiten(columns.index_select(1, layout.order)).whites
-            )
+            fronts = self._solution(columns).fronts
             ending = [front.narrow(1, 0, count) for front, count in zip(fronts, layout.ended, strict=True)]
             return torch.cat(ending, 1).index_select(1, layout.places)
 
@@ -78,8 +77,8 @@ class SweepConditioned(Conditioned):
             return self.means(sites.points)
         prior = self._cells.prior[:, :, : layout.points.shape[1] - 2]
 
-        def at_sites(pulls: Tensor) -> Tensor:
-            return (prior @ pulls.unflatten(1, (len(layout.points), -1))).flatten(1, 2)
+        def at_sites(columns: Tensor) -> Tensor:
+            return (prior @ columns.unflatten(1, (len(layout.points), -1))).flatten(1, 2)
 
         means = self._by_columns(at_sites, self._pulls)
         return means[..., : len(sites.points), 0].to(self.residual.dtype)
@@ -128,13 +127,11 @@ class SweepConditioned(Conditioned):
 
         return shared(flat, self._batch, rhs.double().expand(*broadcast(self._batch, rhs.shape[:-2]), -1, -1))
 
+    def _solution(self, rhs: Float[Tensor, "B N R"]) -> Solution:
+        return self._factor.substitute(self._factor.whiten(rhs.index_select(1, self._cells.layout.order)))
+
     def _pulled(self, residual: Float[Tensor, "B N R"]) -> Tensor:
-        """For each cell in turn, what a point's covariances are multiplied by to give its mean."""
-        whites, states = self._factor.whiten(residual.index_select(1, self._cells.layout.order))
-        every, parts = (self._factor.steps, self._weights, self._factor.substitute(whites), states), []
-        for step, weights, alpha, state in zip(*every, strict=True):
-            parts += [torch.bmm(weights.mT, alpha), torch.baddbmm(state, step.known.mT, alpha, beta=-1)]
-        return torch.cat(parts, 1)
+        return pulls(self._cells, self._factor, self._solution(residual)).flatten(1, 2)
 
     def _located(self, latent: Latent, x: Float[Tensor, "P 1"]) -> Iterator[_Points]:
         """A chunk of the points at a time."""
@@ -175,8 +172,8 @@ class SweepConditioned(Conditioned):
         return _Points(cross.mT.split(counts, 2), order.argsort())
 
     def _means(self, points: _Points) -> Float[Tensor, "*batch P"]:
-        def at_points(pulls: Tensor) -> Tensor:
-            pairs = zip(points.cross, pulls.chunk(len(points.cross), 1), strict=True)
+        def at_points(columns: Tensor) -> Tensor:
+            pairs = zip(points.cross, columns.chunk(len(points.cross), 1), strict=True)
             return torch.cat([torch.bmm(cross.mT, pull) for cross, pull in pairs], 1)
 
         return self._by_columns(at_points, self._pulls)[..., 0].index_select(-1, points.places)

@@ -55,6 +55,11 @@ class Whitened(NamedTuple):
     states: list[Float[Tensor, "B d R"]]  # minus the mean at the near cut, given the earlier observations
 
 
+class Solution(NamedTuple):
+    fronts: list[Float[Tensor, "B m R"]]  # for the windows that end in each, it is K_y⁻¹ rhs
+    states: list[Float[Tensor, "B d R"]]  # as in `Whitened`
+
+
 class Factor(NamedTuple):
     steps: list[Step]
     log_determinant: Float[Tensor, " B"]
@@ -94,16 +99,15 @@ class Factor(NamedTuple):
             found.whites.append(white)
         return found
 
-    def substitute(self, whites: list[Tensor]) -> list[Float[Tensor, "B m R"]]:
-        """The solution on each front. For the windows that end there, it is K_y⁻¹ rhs."""
-        state, fronts = self.steps[0].foretold.shape[2], []
+    def substitute(self, whitened: Whitened) -> Solution:
+        state, whites, fronts = self.steps[0].foretold.shape[2], whitened.whites, []
         later = whites[0].new_zeros(len(whites[0]), state, whites[0].shape[2])
         for index in reversed(range(len(whites))):
             step = self.steps[index]
             own = torch.baddbmm(whites[index], step.coupling, later, alpha=-1)
             fronts.append(torch.cat([solve_triangular(step.lower.mT, own, upper=True), later], 1))
             later = self._retreated(index, fronts[-1])
-        return fronts[::-1]
+        return Solution(fronts[::-1], whitened.states)
 
     def inverses(self) -> Iterator[Float[Tensor, "B m m"]]:
         """The inverse on each front, from the last to the first."""

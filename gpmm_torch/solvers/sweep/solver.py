@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,6 +16,7 @@ from ..cholesky import LOG_2PI, shared
 from .cells import Cells
 from .conditioned import SweepConditioned
 from .factor import Factor, Whitened
+from .gradients import gradients, prior_slopes
 from .layout import Layout, Spans, plan
 
 if TYPE_CHECKING:
@@ -76,6 +77,25 @@ class SweepSolver(Solver):
         value = shared(of_columns, batch, every.unsqueeze(-1))[..., 0, 0] - count * LOG_2PI / 2
         return Likelihood(value.to(residual.dtype), jitter.view(batch).to(residual.dtype))
 
+    def slopes(self, system: System, residual: Tensor, leaves: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """One factor serves a row and its copy."""
+        if (
+            residual.shape[:-1] != system.batch_shape
+            or residual.requires_grad
+            or system.weights.requires_grad
+        ):
+            return super().slopes(system, residual, leaves)
+        layout, *tensors = twice = Cells.of(system)
+        with torch.no_grad():
+            cells = Cells(layout, *(tensor.chunk(2)[0] for tensor in tensors))
+            factor, rhs = Factor.of(cells), residual.flatten(0, -2).chunk(2)[0].double().unsqueeze(-1)
+            solution = factor.substitute(factor.whiten(rhs.index_select(1, layout.order)))
+            _, *whole, by_rhs = gradients(cells, factor, solution, torch.ones_like(rhs[:, 0]), False)
+            from_data = prior_slopes(cells, factor, solution), by_rhs[..., 0].square() / 2
+            both = [torch.cat([one, one - part]) for one, part in zip(whole, from_data, strict=True)]
+        live = [pair for pair in zip((twice.prior, twice.noise), both, strict=True) if pair[0].requires_grad]
+        return torch.autograd.grad([output for output, _ in live], leaves, [slope for _, slope in live])
+
     def condition(self, system: System, residual: Tensor) -> Conditioned:
         return SweepConditioned(system, residual, self.otherwise)
 
@@ -89,8 +109,6 @@ def _log_density(layout: Layout, *tensors: Tensor) -> tuple[Float[Tensor, "B R"]
 
 
 class _LogDensity(torch.autograd.Function):
-    """The gradient is the dense solver's ½ (ααᵀ - K⁻¹), of which only the block on each front is needed."""
-
     @staticmethod
     def forward(ctx: Any, layout: Layout, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         value, ctx.factor, ctx.whitened = _log_density(layout, *tensors)
@@ -101,36 +119,8 @@ class _LogDensity(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        layout, factor, (whites, states) = ctx.layout, ctx.factor, ctx.whitened
+        layout, tensors = ctx.layout, ctx.saved_tensors
         if torch.is_grad_enabled():
-            return None, *retraced(lambda *t: _log_density(layout, *t)[0], ctx.saved_tensors, [grad])
-        weights, prior = ctx.saved_tensors[:2]
-        grad, size = grad.unsqueeze(1), weights.shape[-1]
-        total, solutions = -grad.sum(-1, keepdim=True), factor.substitute(whites)
-        weights, priors, inverses = (
-            weights.split_with_sizes(layout.fronts, 1),
-            prior.unbind(1),
-            factor.inverses(),
-        )
-        by_weights, by_prior, by_noise, by_rhs = [], [], [], []
-        for index in reversed(range(len(whites))):
-            step, alpha, own = factor.steps[index], solutions[index], weights[index]
-            scaled, ended = alpha * grad, layout.ended[index]
-            twice = (next(inverses) * total).baddbmm_(scaled, alpha.mT)  # the gradient by the front
-            by_foretold = torch.bmm(twice, step.known).baddbmm_(scaled, states[index].mT, alpha=-1)
-            by_mixed = torch.cat([torch.bmm(twice, own), by_foretold], 2)
-            by_prior.append(torch.bmm(own.mT, by_mixed))
-            by_noise.append(twice.diagonal(0, 1, 2).narrow(1, 0, ended) / 2)
-            by_rhs.append(scaled.narrow(1, 0, ended))
-            if ctx.needs_input_grad[1]:
-                by_weights.append(torch.bmm(by_mixed, priors[index].mT))
-        by_priors = torch.stack(by_prior[::-1], 1)
-        by_priors.narrow(-1, 0, size).div_(2)
-        by_all_weights = torch.cat(by_weights[::-1], 1) if by_weights else None
-        return (
-            None,
-            by_all_weights,
-            by_priors,
-            torch.cat(by_noise[::-1], 1),
-            torch.cat(by_rhs[::-1], 1).neg_(),
-        )
+            return None, *retraced(lambda *t: _log_density(layout, *t)[0], tensors, [grad])
+        cells, solution = Cells(layout, *tensors[:-1]), ctx.factor.substitute(ctx.whitened)
+        return None, *gradients(cells, ctx.factor, solution, grad, ctx.needs_input_grad[1])
