@@ -13,7 +13,18 @@ from gpmm_torch.solvers.choose import SOLVERS, SWEEP, choose_solver
 from gpmm_torch.solvers.sweep import layout
 from tests import reference, second_device
 from tests.reference import assert_close, problem_of
-from tests.solvers.banded.cases import F64, WINDOWS, M, N, X, assert_exact, banded, dense_covariance, matern
+from tests.solvers.banded.cases import (
+    F64,
+    WINDOWS,
+    M,
+    N,
+    X,
+    assert_exact,
+    banded,
+    dense_covariance,
+    gradient,
+    matern,
+)
 from tests.solvers.test_second_derivatives import assert_second_derivatives, everything
 
 
@@ -140,3 +151,11 @@ def test_one_factor_gives_the_slopes_with_the_data_and_without(swept, device):
         SOLVERS["dense"].log_likelihood(system, residual).value.sum(), [sizes, noise]
     )
     assert_close(torch.cat(found), torch.cat(expected))
+
+
+def test_rounding_does_not_grow_along_a_smooth_signal_with_next_to_no_noise(swept):
+    windows, y = gt.Windows.sliding(np.arange(400), 12), (torch.arange(400, dtype=F64) / 40).sin()
+    model = banded(windows, matern(2.5, 100.0), y, "mean", noise=1e-10)
+    system, residual = problem_of(model)
+    values = (solver.log_likelihood(system, residual).value for solver in (SWEEP, SOLVERS["dense"]))
+    assert_close(*(gradient(value, model.kernel.parameters()) for value in values), 1e-4)

@@ -126,6 +126,7 @@ class Factor(NamedTuple):
             kept = self._kept(index)
             halfway = torch.cat([inverse.narrow(2, 0, kept), torch.bmm(inverse, step.foretold)], 2)
             later = self._retreated(index, halfway)
+            later = (later + later.mT).div_(2)  # an error that is not symmetric would grow from cell to cell
 
     def _retreated(self, index: int, front: Float[Tensor, "B m R"]) -> Float[Tensor, "B p+d R"]:
         """Fᵀ times `front`."""
