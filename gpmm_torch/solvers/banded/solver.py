@@ -17,7 +17,7 @@ from ..toeplitz import not_toeplitz
 from .cells import Cells
 from .chain import Reduce
 from .conditioned import BandedConditioned
-from .plan import arrange
+from .plan import Plan, arrange
 from .reach import decays, has_reach
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ _LAUNCHES = 0.2
 _KEPT_RUNS = 4
 #: Rough seconds that a solve must cost for it to pay to treat its first, last and repeated runs apart.
 _WORTH_SHARING = 0.03
+_SPARED = 0.9  # of a cell's cost, if it shares another's factor
 
 
 class BandedSolver(Solver):
@@ -48,7 +49,10 @@ class BandedSolver(Solver):
         if has_reach(system.latent) and work < WORTH_A_WAIT:
             return math.inf
         launches = 0.0 if windows.device.type == "cpu" else _LAUNCHES / system.batch_shape.numel()
-        return arrange(system).plan.cost + launches
+        plan = arrange(system).plan
+        own, copies = _repeats(system, plan, plan.layout.cells)
+        spared = _SPARED * own * max(0, copies - 1) / plan.layout.cells
+        return plan.cost * (1 - spared) + launches
 
     def query_cost(self, system: System) -> float:
         """A point meets a few dozen observations, however many there are."""
@@ -95,7 +99,7 @@ def _log_density(
         return elements, ports, value.unflatten(-1, (count, -1)).sum(-2), failed, jitter, scales
 
     length, total = cells.plan.run_length(cells.system, rhs.shape[-1]), cells.plan.layout.cells
-    own, copies = _repeats(cells, length)
+    own, copies = _repeats(cells.system, cells.plan, length)
     if length >= total and not copies:
         _, _, value, failed, jitter, _ = reduce(cells, rhs)
         return value, jitter, failed
@@ -113,11 +117,10 @@ def _log_density(
     return sum(values, value), torch.stack(jitters).amax(0), torch.stack([*failures, failed]).any(0)
 
 
-def _repeats(cells: Cells, longest: int) -> tuple[int, int]:
+def _repeats(system: System, plan: Plan, longest: int) -> tuple[int, int]:
     """Where K_y is Toeplitz, the full cells after the first are all alike: a run's length, and how many."""
-    system, layout = cells.system, cells.plan.layout
-    alike = layout.count // layout.stride - 1
-    if alike < 4 or cells.plan.cost * system.batch_shape.numel() < _WORTH_SHARING or not_toeplitz(system):
+    alike = plan.layout.count // plan.layout.stride - 1
+    if alike < 4 or plan.cost * system.batch_shape.numel() < _WORTH_SHARING or not_toeplitz(system):
         return 0, 0
     length = min(longest, math.isqrt(alike))
     return length, alike // length
