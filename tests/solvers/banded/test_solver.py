@@ -83,7 +83,8 @@ def test_on_an_even_grid_runs_of_cells_share_one_factor(windows, kernel, device,
         torch.randn(2, 3, N, dtype=F64),
         noise=0.1,
     )
-    assert banded_solver._repeats(Cells.of(problem_of(model)[0]), 9)[1] > 1
+    cells = Cells.of(problem_of(model)[0])
+    assert banded_solver._repeats(cells.system, cells.plan, 9)[1] > 1
     expected = reference.log_likelihood(dense_covariance(model), model.y.requires_grad_())
     moved = copy.deepcopy(model).to(device)
     value = moved.log_marginal_likelihood()
