@@ -22,8 +22,8 @@ from .layout import Layout, Spans, plan
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-#: Beyond these, finding the sites takes a long sort, and the steps are too many to gain.
-_MOST_OBSERVATIONS, _MOST_MEASUREMENTS = 2**15, 2**23
+#: Beyond these, the steps are too many to gain, and the layouts that windows keep are too large.
+_MOST_OBSERVATIONS, _MOST_MEASUREMENTS = 2**15, 2**22
 #: What its steps cost a GPU, as the seconds of a CPU's arithmetic that it could have done meanwhile, for each
 #: site. It is an estimate, not a measurement.
 _LAUNCHES = 1e-3
