@@ -183,7 +183,7 @@ class Recovery:
 
     def __repr__(self) -> str:
         ensemble, windows = self._ensemble, self._windows
-        weights = "learnt" if ensemble.signals.weights is None else "given"
+        weights = "given" if all(each.weights is None for each in ensemble.components) else "learnt"
         return (
             f"Recovery({int(ensemble.signals.mask.sum()):,} observations of {windows.size:,} measurements, "
             f"weights {weights}, likeliest prior {ensemble.likeliest().label!r})"

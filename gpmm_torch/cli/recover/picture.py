@@ -40,7 +40,11 @@ def _signal(sensors: list[Sensor], curve: Curve, gain: np.ndarray, level: float)
     totals = not np.allclose(gain, 1, atol=0.01) and bool(np.all(np.abs(gain) > 1e-6))
     centres = [sensor.centres(part) for sensor, part in zip(sensors, parts, strict=True)]
     y = np.concatenate([part.values[name] for part, name in zip(parts, names, strict=True)])
-    observed = centres[0].append(centres[1:]), y / (gain if totals else 1)
+    levels = np.split(y / (gain if totals else 1), np.cumsum([len(each) for each in centres])[:-1])
+    note = ", as a mean" * totals
+    files = [f"{i}: {_short(Path(s.table.source.name).name)}{note}" for i, s in enumerate(sensors)]
+    pairs = list(zip(centres, levels, strict=True))
+    observed: Any = dict(zip(files, pairs, strict=True)) if len(sensors) > 1 else pairs[0]
     mean, _, lower, upper = curve.values
     labels = _short(curve.at.name), _short(names[0]), _short(curve.series) if long else None
     return Panel(at, mean, (lower, upper), observed, level, totals, *labels)
