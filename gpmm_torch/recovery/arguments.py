@@ -108,6 +108,12 @@ def shared_row(weights: Tensor) -> Tensor:
     return weights[:1] if (weights == weights[:1]).all() else weights
 
 
+def are_flat(weights: Tensor) -> bool:
+    """Whether each window weighs alike all the measurements that it uses."""
+    peak = weights.abs().amax(-1, keepdim=True)
+    return bool(((weights == 0) | (peak - weights < 1e-9 * peak)).all())
+
+
 def are_separate(windows: Windows) -> bool:
     """Whether no two windows overlap."""
     if windows.dims > 1 or (windows.size == 1 and windows.measure is None):

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..repeatable import running_sum
+from ..repeatable import running_sum, summed
 from .candidates import label
 from .ensemble import Components
-from .forms import FORMS
+from .forms import is_cut_short
 from .groups import log_shares, log_totals
 from .inference import linearised
 from .ingredients import Regression, Season
@@ -31,7 +31,10 @@ _SETTLED, _NEARLY_SETTLED = (200, 1e-7), (20, 2e-2)
 
 def best_only(found: list[Modes]) -> list[Components]:
     """The paper's error bars: the best parameters, taken as known."""
-    return [each for m in best_modes(found, 1) for each in _draws(m, m.z, torch.ones_like(m.loss), None)]
+    found = best_modes(found, 1)
+    return _noting_cuts(
+        [each for m in found for each in _draws(m, m.z, torch.ones_like(m.loss), None)], found
+    )
 
 
 def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[Components]:
@@ -49,12 +52,24 @@ def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[C
     # A mode too unlikely to matter would only cost a factorisation in every prediction.
     probability = probability * (probability > min(0.08 / pairs, 0.04))
     probability = log_shares(probability.log(), signal).exp()
-    return [
+    components = [
         each
         for modes, share in zip(found, probability.split(sizes), strict=True)
         if share.any()
         for each in _sampled(modes[share > 0], share[share > 0], cycles, pairs, tries, seed)
     ]
+    return _noting_cuts(components, found)
+
+
+def _noting_cuts(components: list[Components], found: list[Modes]) -> list[Components]:
+    """With the probability that the window cuts a form short, by the evidence untempered."""
+    if (sensors := found[0].objective.sensors) is None or not sensors.is_form:
+        return components
+    evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
+    weights = torch.cat([sensors.weights(m.hypothesis, m.sensor) for m in found])
+    ends = log_shares(evidence, signal).exp() * is_cut_short(weights)
+    ends = summed(ends, signal, len(found[0].objective.signals)).unsqueeze(-1)
+    return [replace(each, notes=each.notes | {"cut short": ends[each.signal]}) for each in components]
 
 
 def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
@@ -73,10 +88,10 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
     )
     of_sensor = log_totals(evidence, sensor)
     if (sensors := objective.sensors) is not None and (
-        sensors.names[0] in FORMS or not resolves_measurements(objective.signals.windows)
+        sensors.is_form or not resolves_measurements(objective.signals.windows)
     ):
         prior = sensors.log_priors[torch.cat([m.hypothesis for m in found])]
-        doubt = objective.signals.policy.doubt_of_widths if sensors.names[0] in FORMS else 1.0
+        doubt = objective.signals.policy.doubt_of_widths if sensors.is_form else 1.0
         of_sensor = prior + (of_sensor - prior) / (doubt * temperature)
     return log_shares(of_sensor + log_shares(evidence / temperature, sensor), signal).exp()
 

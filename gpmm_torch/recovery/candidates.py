@@ -9,12 +9,12 @@ from typing import Any
 from gpytorch.kernels import Kernel
 
 from ..errors import InputError
-from .arguments import Settings
+from .arguments import Settings, are_flat
+from .covariates import Covariates
 from .custom import Custom
 from .forms import FORMS, of_score
 from .ingredients import (
     Bursts,
-    Covariates,
     Detail,
     Grain,
     Ingredient,
@@ -24,6 +24,7 @@ from .ingredients import (
     Main,
     Outliers,
     Overtones,
+    Pace,
     Positive,
     Regression,
     Rhythm,
@@ -71,6 +72,16 @@ class Catalogue:
         """Without what is inferred along one signal, which signals cannot share."""
         return replace(self, stages=())
 
+    def without(self, labels: frozenset[str]) -> Catalogue:
+        """Less the ingredients that have these labels, unless they are required."""
+
+        def offered(parts: tuple[Ingredient, ...]) -> tuple[Ingredient, ...]:
+            return tuple(part for part in parts if part.label not in labels)
+
+        bases = tuple(dict.fromkeys(map(offered, self.bases)))
+        stages = tuple(stage if stage.required else Stage(offered(stage.options)) for stage in self.stages)
+        return replace(self, bases=bases, stages=stages, extras=offered(self.extras))
+
 
 def label(candidate: Candidate) -> str:
     return " + ".join(dict.fromkeys(ingredient.label for ingredient in candidate if ingredient.label))
@@ -84,23 +95,18 @@ def extends(candidate: Candidate, extra: Ingredient) -> bool:
 
 def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalogue:
     given = None if settings.period is None else [period / scaling.unit for period in settings.period]
-    if isinstance(settings.weights, str) and settings.weights in FORMS and signals.weights is None:
+    if signals.weights is None and settings.weights in FORMS:
         usual = of_score(signals.windows, settings.weights, signals.y.new_zeros(1, 1))
         signals = replace(signals, weights=usual[None, None])  # to judge what the windows hide
     cycles = cycles_of(given, [period / scaling.unit for period in settings.calendar], signals)
     seasons = [Season(cycle) for cycle in cycles if cycle.fitted]
     known = tuple(season for season in seasons if season.cycle.given)
     instruments = tuple(_instruments(settings, scaling))
-    kernels, few = (
-        _bases(settings.kernel, bool(given), signals, scaling),
-        signals.policy.bases_with_state + signals.separate,
-    )
+    kernels = _kernels(settings.kernel, bool(given), signals, scaling)
+    few = signals.policy.bases_with_state + signals.separate
     if settings.indicators is not None:
-        covariates = Covariates.of(settings.indicators.standard(scaling.origin, scaling.unit), signals)
-        forms = [(Regression(covariates, form),) for form in ("free", "proportional")]
-        forms = [form for form in forms if form[0].label not in signals.policy.without]
-        drifting = [(*kernel, Regression(covariates, "drifting")) for kernel in kernels[1:2] or kernels]
-        kernels = [kernel + form for form in (*forms, ()) for kernel in kernels[:3]] + drifting
+        indicators = settings.indicators.standard(scaling.origin, scaling.unit)
+        kernels = _with_indicators(kernels, Covariates.of(indicators, signals, cycles))
         few = len(kernels)
     bases = tuple(kernel + instruments + known for kernel in kernels)
     link = _link(settings, signals)
@@ -112,21 +118,16 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     # Peaks can pass for outliers, and spikes for a steep link, so each is first tried without the others.
     shapes = Stage((*link.options, *outliers, *(Jumps(),) * kicks))
     seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * kicks)
-    stages = [
-        shapes,
-        shapes,
-        link,
-        seasonal,
-        bursts,
-        Stage((Swells(),) * (signals.windows.count <= signals.policy.searched)),
-    ]
-    extras = [Rhythm(), *(() if known else (Line(), Overtones()))] * line
+    swells = Stage((Swells(),) * (signals.windows.count <= signals.policy.searched))
+    extras = (Rhythm(), *(() if known else (Line(), Overtones()))) * line
+    stages = shapes, shapes, link, seasonal, bursts, swells
+    return Catalogue(bases, stages, extras, cycles, few).without(signals.policy.without)
 
-    def offered(parts: Any) -> tuple[Ingredient, ...]:
-        return tuple(part for part in parts if part.label not in signals.policy.without)
 
-    kept = (stage if stage.required else Stage(offered(stage.options)) for stage in stages)
-    return Catalogue(bases, tuple(kept), offered(extras), cycles, few)
+def _with_indicators(kernels: list[Candidate], covariates: Covariates) -> list[Candidate]:
+    forms = (Regression(covariates, "free"),), (Regression(covariates, "proportional"),), ()
+    drifting = [(*kernel, Regression(covariates, "drifting")) for kernel in kernels[1:2] or kernels]
+    return [kernel + form for form in forms for kernel in kernels[:3]] + drifting
 
 
 def _instruments(settings: Settings, scaling: Scaling) -> Iterator[Instrument]:
@@ -144,15 +145,13 @@ def _link(settings: Settings, signals: Signals) -> Stage:
     options = [] if certain else [Positive(certain=settings.positive is True)]
     if settings.counts is not False:
         has_steps = windows.dims == 1 and not windows.continuous
-        are_totals = weights is not None and bool(
-            ((weights == 0) | ((weights - weights.amax(-1, keepdim=True)).abs() < 1e-12)).all()
-        )
+        are_totals = weights is not None and are_flat(weights)
         options += [Positive("signal", certain)] * has_steps
         options += [Positive("readings", certain)] * (not (has_steps and are_totals) and not signals.exact)
     return Stage(tuple(options or [Positive(certain=True)]), certain or settings.positive is True)
 
 
-def _bases(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) -> list[Candidate]:
+def _kernels(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) -> list[Candidate]:
     windows = signals.windows
     if isinstance(kernel, Kernel):
         if has_period:
@@ -171,17 +170,23 @@ def _bases(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) ->
         return [(_NAMED[kernel],)]
     if not signals.y.any():  # a constant favours no kernel over another
         return [(Main("matern32"),)]
-    two_scales, grainy = (Main("matern32"), Detail("matern52")), (Main("matern32"), Grain())
-    bases: list[Candidate] = [two_scales, (Main("matern12"),), grainy, (Main("matern52"),)]
+    bases: list[Candidate]
+    rough, middling, smooth = ((Main(shape),) for shape in ("matern12", "matern32", "matern52"))
+    two_scales = (*middling, Detail("matern52"))
     if signals.separate:  # totals that differ at random may come of smooth change, or of grain within each
-        bases = [grainy, (Main("matern12"),), (Main("matern52"), Grain()), (Main("matern52"),), two_scales]
-    bases += [(Main("matern32"),), (Main("matern32"), Detail("matern12"))]
-    # No linear-time solver takes an RBF kernel at every lengthscale.
+        bases = [(*middling, Grain()), rough, (*smooth, Grain()), smooth, two_scales]
+    elif signals.weights is None:  # at first, grain under a bell would pass for a sharp signal under no blur
+        bases = [two_scales, rough, (*two_scales, Grain()), smooth, middling]
+    else:
+        bases = [(*two_scales, Grain()), rough, smooth, middling]
     evenly = windows.lattice is not None and (signals.weights is None or signals.weights.shape[-2] == 1)
-    if windows.count * windows.size <= 2500 or (evenly and windows.count <= 1500) or windows.dims > 1:
+    is_small = windows.count * windows.size <= signals.policy.rbf_measurements
+    if is_small or (evenly and windows.count <= signals.policy.rbf_observations) or windows.dims > 1:
         bases.append((Main("rbf"),))
     if windows.dims > 1:
         return [two_scales, *(base for base in bases if Grain() not in base and base != two_scales)]
     if signals.separate and signals.learns_noise:
         bases = [(*base, Unresolved()) if extends(base, Unresolved()) else base for base in bases]
-    return [base for base in bases if label(base) not in signals.policy.without]
+    if Pace.suits(signals):
+        bases = [(*base, Pace()) for base in bases]
+    return bases

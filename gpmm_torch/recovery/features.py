@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _TINY = 1e-14
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _NEIGHBOURS = 4  # typical gaps, beyond which two observations have a break between them
 
 
@@ -40,6 +41,7 @@ def with_features(signals: Signals) -> Signals:
         "gap": each * gap,  # between measurements
         "count": mask.sum((1, 2)),
         "change": torch.where(change > 0, change, 1.0),  # squared, between neighbouring observations
+        "bend": _bend(signals, change),
         "stride": stride.sqrt().clamp_min(1e-6),  # the change over the length of a window
     }
     if windows.dims == 1 and windows.count >= 24:
@@ -79,6 +81,18 @@ def difference_periodogram(values: Float[Tensor, "B S N"], size: int) -> Float[T
 
 def _mean(values: Tensor, mask: Tensor) -> Float[Tensor, " B"]:
     return (values * mask).sum((1, 2)) / mask.sum((1, 2)).clamp_min(1)
+
+
+def _bend(signals: Signals, change: Tensor) -> Float[Tensor, " B"]:
+    """The variance of independent scatter that would give y its median second difference.
+
+    Unlike the mean change, it owes nothing to a trend or to a few steep stretches.
+    """
+    change = torch.where(change > 0, change, 1.0)
+    if signals.windows.count < 5:
+        return change / 2
+    squares = filled(signals).diff(n=2).square().flatten(1)
+    return torch.maximum(median(squares) / (6 * _MEDIAN_SQUARE), 1e-3 * change)
 
 
 def _jump(signals: Signals, width: float) -> dict[str, Tensor]:

@@ -25,9 +25,10 @@ class Form(NamedTuple):
 FORMS = {"exponential": Form(1, 0.22), "gaussian": Form(2, 0.3)}
 #: Whoever sets a window knows the response roughly, and makes it long enough. The log of the width is this
 #: far from the usual one: with normal tails above, and Cauchy's below.
-_SPREAD = 0.35
+_SPREAD = 0.25
 _RATIO, _WIDER = 1.45, 3  # between the widths that are tried, and how many are wider than the usual
 _NARROWEST = 0.3  # in steps
+_CUT_SHORT = 0.05  # of a response's peak, left at the end of its window: three time constants
 
 
 def distances(windows: Windows, form: str) -> Float[Tensor, " M"]:
@@ -59,8 +60,14 @@ def width_of(windows: Windows, form: str, weights: Float[Tensor, "R M"]) -> Floa
     return ((spans[far] ** power - spans[near] ** power) / (power * fall)) ** (1 / power)
 
 
-def widths_of(windows: Windows, form: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A ladder of widths: their logits, the one direction, their spreads along it, and their log priors."""
+def is_cut_short(weights: Float[Tensor, "... M"]) -> Tensor:
+    return weights.amin(-1) > _CUT_SHORT * weights.amax(-1)
+
+
+def widths_of(
+    windows: Windows, form: str
+) -> tuple[Float[Tensor, "H M"], Float[Tensor, "H 1"], Float[Tensor, " H"]]:
+    """A ladder of widths: their logits, how far the log of their scale may stray, and their log priors."""
     (power, usual), spans = FORMS[form], distances(windows, form)
     reach = float(spans.max())
     step = float(spans.unique().diff().max())
@@ -68,12 +75,6 @@ def widths_of(windows: Windows, form: str) -> tuple[Tensor, Tensor, Tensor, Tens
     ladder = [rung for rung in range(min(lowest, 0), _WIDER + 1) if rung >= -1 or rung % 2 == 0]
     rungs = torch.tensor(ladder, dtype=spans.dtype).to(spans.device) * math.log(_RATIO)
     rates = (usual * rungs.exp()) ** -power / power
-    direction = -((spans / reach) ** power)
-    spreads = rates * power * math.log(_RATIO) / 3
     odds = -torch.where(rungs > 0, (scores := (rungs / _SPREAD).square()) / 2, scores.log1p())
-    return (
-        rates.unsqueeze(-1) * direction,
-        direction.unsqueeze(-1),
-        spreads.unsqueeze(-1),
-        odds.log_softmax(0),
-    )
+    spreads = torch.full_like(rungs, power * math.log(_RATIO) / 3).unsqueeze(-1)
+    return -rates.unsqueeze(-1) * (spans / reach) ** power, spreads, odds.log_softmax(0)

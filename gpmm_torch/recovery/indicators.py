@@ -36,6 +36,11 @@ class RelatedSeries:
         knots, values, doubt = (tensor.to(origin.device) for tensor in (self.knots, self.values, self.doubt))
         return replace(self, knots=(knots - origin) / unit, values=values, doubt=doubt, step=self.step / unit)
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Of the values that were given."""
+        return float(self.knots[_DOUBLINGS]), float(self.knots[-1 - _DOUBLINGS])
+
 
 def read_indicators(given: Any, windows: Windows) -> RelatedSeries:
     """From a Series or DataFrame by time or position, or a pair (x, values)."""

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..linearisation import next_heights, settle
-from ..solvers.choose import choose_solver
 from ..training.quasi_newton import Minima, minimise
 from ..training.scales import Cavities, inferred
 from .ingredients import HEIGHTS, Tails
@@ -126,19 +125,11 @@ def _swept(objective: Objective, cases: Cases, z: Tensor, sweeps: int) -> tuple[
 
 
 def _cavities(objective: Objective, cases: Cases, z: Tensor) -> list[Cavities]:
-    """For each kind of scale, from one solve of the rows and of the same rows without their data."""
-    names, count = [part.name for part in _tails(objective)], len(z)
-    twice = torch.arange(count, device=z.device).repeat(2)
-    leaves = {name: cases.state[name][twice].requires_grad_() for name in names}
-    with torch.enable_grad():
-        prior, rows = objective.model(cases[twice].with_state(leaves), z[twice])
-        system, residual = prior.process.system(rows)
-        residual = torch.cat([residual[:count], 0 * residual[count:]])
-        value = choose_solver(system, objective.solver).log_likelihood(system, residual).value
-        gradients = torch.autograd.grad(value.sum(), list(leaves.values()))
+    """For each kind of scale, from the likelihood's slopes with the data and without."""
+    names = [part.name for part in _tails(objective)]
     return [
-        Cavities.of(cases.state[name][:, 0], *gradient[:, 0].nan_to_num(0.0).split(count))
-        for name, gradient in zip(names, gradients, strict=True)
+        Cavities.of(cases.state[name][:, 0], *(slope[:, 0].nan_to_num(0.0) for slope in slopes))
+        for name, slopes in zip(names, objective.slopes(cases, z, names), strict=True)
     ]
 
 

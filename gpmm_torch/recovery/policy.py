@@ -24,8 +24,17 @@ class Policy:
     nearest_to_zero: float = 0.01
     #: The log odds that whole numbers are counts.
     count_odds: float = 2.0
-    #: The log odds of outliers, and of jumps, spikes or bursts.
+    #: The log odds of outliers, and of jumps or spikes.
     tail_odds: float = -3.0
+    #: Those of changing volatility. It can imitate a jump, which it then smears, so it must win clearly.
+    burst_odds: float = -7.0
+    #: The log odds of a signal in proportion to its indicator over one that ignores it, and of that over any
+    #: other relation.
+    indicator_odds: float = 1.0
+    #: An RBF kernel has no linear-time solver. It is offered up to this many measurements, or this many
+    #: evenly spaced observations.
+    rbf_measurements: int = 2500
+    rbf_observations: int = 1500
     #: Outliers are expected no more often than this, so each must be clear. Else a response that is a little
     #: wrong has the peaks of its signal discounted.
     outlier_share: float = 1e-4
@@ -46,6 +55,9 @@ class Policy:
     most_cycle_in_changes: float = 3.0
     #: The share of an indicator's own hidden pattern by which the signal's may differ.
     indicator_doubt: float = 0.25
+    #: A hidden cycle is inferred from how it grows with the level, which is never exact. This share of its
+    #: median size stays in doubt.
+    inferred_doubt: float = 0.1
     #: The probability of a cycle that the dates, or the length of an exact window, only suggest.
     implied_cycle: float = 0.4
     #: The log odds of a cycle as long as any other flat window, which the data must then prove.
@@ -78,7 +90,7 @@ class Policy:
     trusted: float = 60.0
     #: A wide response to a rough signal passes for a narrow one to a smooth signal, so the evidence for a
     #: width is cut this much more.
-    doubt_of_widths: float = 2.0
+    doubt_of_widths: float = 4.0
 
 
 POLICY = Policy()

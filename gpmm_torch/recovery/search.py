@@ -11,10 +11,9 @@ from torch.nn.functional import avg_pool1d
 
 from ..training.quasi_newton import curvature_root, root_of_inverse
 from .candidates import Candidate, Catalogue, Stage, extends
-from .forms import FORMS
 from .groups import largest, ranks
 from .inference import Effort, Fitted, alternated, heaviness, optimised
-from .ingredients import Bursts, Ingredient, Jumps, Swells, Tails
+from .ingredients import Bursts, Ingredient, Jumps, Season, Swells, Tails
 from .modes import Modes, best_modes
 from .objective import Cases, Objective
 from .sensors import Sensors
@@ -36,8 +35,9 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     searcher.spread(scouts)
     searcher.rebase(searcher.best.isfinite(), 5, _KERNEL)
     searcher.extend()
+    searcher.doubt()
     # The widths of a form differ by little, so each needs the best prior to be judged by.
-    is_form = sensors is not None and sensors.names[0] in FORMS
+    is_form = sensors is not None and sensors.is_form
     searcher.reconsider(scouts, searcher.best > plain + (0 if is_form else 10), 7 if is_form else 2)
     if stretches is signals:
         return searcher.found
@@ -120,6 +120,14 @@ class _Searcher:
                     rows = wanted[modes.signal] & (modes.evidence < before[modes.signal])
                     self._add(extras[index], modes[rows])
 
+    def doubt(self) -> None:
+        """A cycle that is given may be slight. If the windows hide it, weigh the best fits without it too."""
+        for modes in best_modes(self.found, 2, self.policy.worthwhile) if self.found else ():
+            candidate = modes.objective.candidate
+            kept = tuple(p for p in candidate if not (isinstance(p, Season) and 1 in p.cycle.hidden))
+            if kept != candidate:
+                self.branch(kept, modes)
+
     def reconsider(self, scouts: Modes, wanted: Tensor, keep: int) -> None:
         """Where a far better prior has been found, give the sensors that lost without it another chance."""
         if self.sensors is None:
@@ -138,7 +146,9 @@ class _Searcher:
             order = -torch.arange(len(signal)).to(sensor)
             first = ranks(order, signal * len(self.sensors.names) + hypothesis) == 0
             rows = first & (taken[signal] >= 0) & (taken[signal] != hypothesis)
-            self._keep(self._also(leaders, signal[rows], hypothesis[rows], sensor[rows], keep))
+            self._keep(
+                self._also(leaders, signal[rows], hypothesis[rows], sensor[rows], keep, sharp_too=True)
+            )
 
     def finish(self, found: list[Modes]) -> None:
         """Refit the best modes of the stretches on the whole, with their curvature scaled up to match."""
@@ -249,6 +259,7 @@ class _Searcher:
         sensor: Tensor,
         keep: int = 3,
         held: bool = False,
+        sharp_too: bool = False,
     ) -> Modes:
         """`modes`, and those reached from the most promising of these sensors with the best kernel so far."""
         if len(signal) == 0:
@@ -260,7 +271,9 @@ class _Searcher:
         ]
         cases = replace(parents.cases, signal=signal, hypothesis=hypothesis)
         z = torch.cat([parents.z[:, : len(objective.names)], sensor], -1)
-        rows = ranks(-objective.loss(cases, z), signal) < keep
+        # A false blur does harm, and the parameters that suit one always make "no blur" look hopeless.
+        is_sharp = objective.sensors.are_sharp(hypothesis) if objective.sensors and sharp_too else False
+        rows = (ranks(-objective.loss(cases, z), signal) < keep) | is_sharp
         return modes.joined(
             self._fit(objective, cases[rows], z[rows], None, parents.bonus[rows] if held else None)
         ).distinct()

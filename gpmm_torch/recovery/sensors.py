@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,9 +45,14 @@ class Sensors:
     #: Starting points for the global search, each under one hypothesis.
     start_hypotheses: Int[Tensor, " n"]
     starts: Float[Tensor, "n K"]
+    is_form: bool = False  # whether z stretches a response of one form, and does not add to the logits
 
     def weights(self, hypotheses: Int[Tensor, " R"], z: Float[Tensor, "R K"]) -> Float[Tensor, "R M"]:
-        return (self.centres[hypotheses] + (self.spreads[hypotheses] * z) @ self.basis.mT).softmax(-1)
+        centres, change = self.centres[hypotheses], (self.spreads[hypotheses] * z) @ self.basis.mT
+        return (centres * change.exp() if self.is_form else centres + change).softmax(-1)
+
+    def are_sharp(self, hypotheses: Int[Tensor, " R"]) -> Tensor:
+        return hypotheses == (self.names.index("no blur") if "no blur" in self.names else -1)
 
     def nearest(self, hypotheses: Int[Tensor, " R"], weights: Float[Tensor, "R M"]) -> Float[Tensor, "R K"]:
         """The z, within each hypothesis's plausible range, that comes closest to `weights`."""
@@ -59,9 +64,11 @@ class Sensors:
 def sensors_for(windows: Windows, kind: str) -> Sensors:
     """The hypotheses for "symmetric" or "free" weights, or for those of a form."""
     if kind in FORMS:
-        centres, basis, spreads, odds = widths_of(windows, kind)
-        every = torch.arange(len(odds), device=windows.device)
-        return Sensors((kind,) * len(odds), centres, spreads, odds, basis, every, every[:0], spreads[:0])
+        centres, spreads, odds = widths_of(windows, kind)
+        every, basis = torch.arange(len(odds), device=windows.device), torch.ones_like(centres[:1].T)
+        return Sensors(
+            (kind,) * len(odds), centres, spreads, odds, basis, every, every[:0], spreads[:0], True
+        )
     places = _places(windows)
     radius = places.abs().amax(-1)
     taper = (1 - places.abs()).prod(-1)
@@ -165,4 +172,5 @@ def _tabulated(hypotheses: list[Hypothesis], basis: Tensor, shapes: Tensor, devi
         torch.tensor([0] * (len(families) + len(scattered)) + others),
         torch.cat([families, scattered, basis.new_zeros(len(others), directions)]),
     )
-    return Sensors(tuple(h.name for h in hypotheses), *(table.to(device) for table in tables))
+    moved: list[Any] = [table.to(device) for table in tables]
+    return Sensors(tuple(h.name for h in hypotheses), *moved)

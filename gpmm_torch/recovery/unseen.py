@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .arguments import are_flat
 from .ensemble import Unseen
 from .signals import Signals
 
@@ -94,6 +95,10 @@ def unseen(
             unexplained = (size - own / policy.indicator_doubt).clamp_min(0) * cycle.given
             probability, size = torch.ones_like(size), policy.indicator_doubt * own + unexplained
         parts.append(_waves(cycle, orders, size, probability, policy.cycle_spread))
+        if inferred := [order for order in cycle.hidden if order not in orders]:
+            parts.append(
+                _waves(cycle, inferred, policy.inferred_doubt * size, probability, policy.cycle_spread)
+            )
     if not any(stddev.any() for _, stddev in parts):
         return None
     frequency, stddev = (torch.cat(values, -1) for values in zip(*parts, strict=True))
@@ -154,7 +159,7 @@ def _flat_length(signals: Signals) -> Iterator[float]:
     weights = used if signals.weights is None else signals.weights[0, 0].expand_as(used)
     for index in () if windows.continuous else sensor.unique():
         sizes, own = used[sensor == index].sum(-1), weights[sensor == index][used[sensor == index] > 0]
-        if sizes.min() == sizes.max() >= 3 and own.max() - own.min() < 1e-9:
+        if sizes.min() == sizes.max() >= 3 and own.all() and are_flat(own):
             size = int(sizes[0])
             yield float(signals.features["gap"][0]) * (
                 7 if size % 7 == 0 and size < 100 else size

@@ -13,14 +13,14 @@ from torch import Tensor
 from ..kernels.terms import Term
 from ..observations import Rows
 from ..recovery.ensemble import Ensemble
-from ..recovery.forms import FORMS, width_of
+from ..recovery.forms import FORMS, is_cut_short, width_of
 from ..recovery.spectral import better_flat_window
 from ..windows import Windows
 from .diagnostics import assumed_share, blind_periods, finest_period, hidden_periods, leave_one_out, likeliest
 from .summary import Estimate, FoundSensor, FoundTerm, Residuals, Summary
 
 _MISFIT = "The stated window does not fit the data"
-_CUT_SHORT = 0.05  # of a response's peak, left at the end of its window: three time constants
+_NEIGHBOURS = 5  # typical gaps, within which three readings follow one another
 
 
 @torch.no_grad()
@@ -40,10 +40,7 @@ def summarise(windows: Windows, ensemble: Ensemble) -> Summary:
     kernels = _totals((d.label for d in draws), (float(d.probability.sum()) for d in draws))
     ordinary = (signals.mask[0, 0] * ~outlying) * torch.as_tensor(scaling.gain).to(probability) ** 2
     variance = torch.cat([(d.rows(signals).noise * ordinary).sum(-1).expand(len(d), 1) for d in draws])
-    scatter = {
-        place: sum(p for name, p in kernels.items() if f"counts in the {place}" in name)
-        for place in ("signal", "readings")
-    }
+    scatter = {place: float(_mean_note(ensemble, f"scatter {place}")) for place in ("signal", "readings")}
     hidden = hidden_periods(ensemble)
     summary = Summary(
         observations=count,
@@ -86,7 +83,11 @@ def summarise(windows: Windows, ensemble: Ensemble) -> Summary:
     is_slight = all(d.noise is None for d in draws) and float(variance.max()) < 1e-4 * float(ordinary.sum())
     is_exact = is_slight or ensemble.exact is not None
     better = None if summary.instruments else better_flat_window(_without(signals, outlying), typical)
-    warnings = (*_of_the_window(summary, better), *_of_outliers(outlying), *_of_the_fit(summary, is_exact))
+    warnings = (
+        *_of_the_window(summary, better, float(_mean_note(ensemble, "cut short"))),
+        *_of_outliers(outlying, signals),
+        *_of_the_fit(summary, is_exact),
+    )
     return replace(summary, warnings=warnings)
 
 
@@ -153,7 +154,7 @@ def _terms(ensemble: Ensemble) -> Iterator[FoundTerm]:
             )
 
 
-def _of_the_window(summary: Summary, better_size: int | None) -> Iterator[str]:
+def _of_the_window(summary: Summary, better_size: int | None, cut_short: float) -> Iterator[str]:
     sensors = summary.sensors
     if better_size is not None:
         found = (
@@ -167,10 +168,9 @@ def _of_the_window(summary: Summary, better_size: int | None) -> Iterator[str]:
         )
     elif sensors.get("narrower", 0) > 0.5:
         yield f"{_MISFIT}: they point to a narrower one. Check its size."
-    for sensor in (FoundSensor(width=summary.width, weights=summary.weights), *summary.instruments):
-        means = [weight.mean for weight in sensor.weights]
-        if sensor.width is not None and min(means) > _CUT_SHORT * max(means):
-            yield "The window cuts the sensor's response short, so its width is in doubt. Give a larger size."
+    responses = ([w.mean for w in sensor.weights] for sensor in summary.instruments if sensor.width)
+    if cut_short > 0.75 or any(is_cut_short(torch.tensor(means)) for means in responses):
+        yield "The window cuts the sensor's response short, so its width is in doubt. Give a larger size."
     doubtful = summary.width is not None and summary.width.upper > 2 * summary.width.lower
     if doubtful or sum(weight.upper - weight.lower for weight in summary.weights) > 0.5:
         yield (
@@ -188,8 +188,10 @@ def _of_the_window(summary: Summary, better_size: int | None) -> Iterator[str]:
         )
 
 
-def _of_outliers(outlying: Tensor) -> Iterator[str]:
-    if (outlying[:-2] & outlying[1:-1] & outlying[2:]).any():
+def _of_outliers(outlying: Tensor, signals: Rows) -> Iterator[str]:
+    x = signals.windows.middles[:, 0][: len(outlying)]
+    near = x[2:] - x[:-2] < _NEIGHBOURS
+    if (outlying[:-2] & outlying[1:-1] & outlying[2:] & near).any():
         yield (
             "Three or more neighbouring readings were discounted. If they are a real peak, it is sharper "
             "than this sensor could show, and the result lacks it. Check the weights."

@@ -35,7 +35,7 @@ def _has(summary: Summary, word: str) -> bool:
 
 RULES = {
     **{word: _ingredient(word) for word in ("outliers", "jumps", "bursts", "swells", "rhythm", "overtones")},
-    "grain": _ingredient("grain", "matern32 + matern12 grain", "matern52 + matern12 grain"),
+    "grain": _ingredient("grain", "matern12 grain"),
     # A link that the caller asks for stays, so this one shows only untold.
     "link": Rule(
         {"without": frozenset({"positive", "counts in the signal", "counts in the readings"})},
@@ -43,6 +43,10 @@ RULES = {
     ),
     "hidden-cycles": Rule({"cycle_size": 1e-6, "cycle_in_changes": 1e-6}, lambda s: bool(s.hidden_periods)),
     "drifting-cycles": Rule({"drifting_harmonics": 0}, lambda summary: _has(summary, "season")),
+    "doubt-of-inferred-cycles": Rule(
+        {"inferred_doubt": 0.0}, lambda s: bool(s.hidden_periods) and _has(s, "season")
+    ),
+    "odds-of-bursts": Rule({"burst_odds": POLICY.tail_odds}, lambda s: _has(s, "jumps") or _has(s, "bursts")),
     "tempering": Rule(
         {"trusted": math.inf}, lambda s: s.observations > POLICY.trusted and len(s.kernels) > 1
     ),

@@ -183,6 +183,26 @@ def test_a_width_that_the_data_cannot_tell_or_the_window_cuts_draws_a_warning():
     x, noise = np.arange(100), np.random.default_rng(0).standard_normal(100)
     smooth = gt.recover(gt.Windows.sliding(x, 15), draw(100, 12, 0) + 0.05 * noise, "gaussian", "matern52")
     assert any("do not determine the blur" in warning for warning in smooth.summary().warnings)
+    assert smooth.summary().width.upper < 15 and "cuts" not in " ".join(smooth.summary().warnings)
     y = lagged(np.random.default_rng(1).standard_normal(107).cumsum(), 6, 8) + 0.01 * noise
     cut = gt.recover(gt.Windows.sliding(x, 8, align="end"), y, "exponential", "matern12")
     assert any("cuts the sensor's response short" in warning for warning in cut.summary().warnings)
+
+
+def test_an_indicators_own_noise_is_not_passed_on_in_full():
+    noisy = RELATED.rolling(5, center=True, min_periods=1).mean()
+    truth = 10 + 2 * noisy.to_numpy() + 0.2 * NOISE[1]
+    noisy += 1.5 * NOISE[3]
+    result = gt.recover(QUARTERS, truth[:90].reshape(-1, 3).sum(-1), "sum", "matern12", indicators=noisy)
+    within = [values[:90].reshape(-1, 3) for values in (result.predict(MONTHS).mean, 1.5 * NOISE[3])]
+    found, own = (np.diff(values, 2).flatten() for values in within)
+    assert 0 <= found @ own / (own @ own) < 0.7 * result.summary().coefficients["exports"].mean
+
+
+def test_an_indicators_cycle_carries_over_in_proportion_though_its_trend_does_not():
+    pattern, years = np.tile([0.7, 1.1, 0.9, 1.3], 24), gt.Windows.intervals(MONTHS[::4], MONTHS[::4] + 4, 1)
+    growth = MONTHS / 60 + 0.05 * draw(96, 8, 3)
+    truth, related = 50 * np.exp(growth / 2) * pattern, pd.Series(np.exp(growth) * pattern)
+    totals = truth.reshape(-1, 4).sum(-1)
+    result = gt.recover(years, totals, "sum", "matern12", indicators=related, positive=True, season=4)
+    assert error(result, MONTHS, truth) < 0.05 * np.var(truth - np.repeat(totals / 4, 4))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import gpmm_torch as gt
+from gpmm_torch.recovery.ingredients import Pace
 from scripts.benchmarks.cases import draw
 from tests.reference import assert_close
 
@@ -76,3 +77,34 @@ def test_a_few_more_observations_barely_move_a_long_signals_answer():
     )
     assert np.abs((shorter.mean - longer.mean) / shorter.stddev).mean() < 0.1
     assert np.abs(longer.stddev / shorter.stddev - 1).max() < 0.15
+
+
+def test_grain_that_a_smooth_blur_hides_is_in_the_band():
+    generator, taps = np.random.default_rng(0), np.exp(-((np.arange(-6, 7) / 2) ** 2) / 2)
+    truth = draw(132, 4, 0, "matern52") + 0.06 * generator.standard_normal(132)
+    y = np.convolve(truth, taps / taps.sum(), "valid") + 0.02 * generator.standard_normal(120)
+    x = np.arange(6, 126)
+    assert held(gt.recover(gt.Windows.sliding(x, 13), y, taps / taps.sum()), x, truth[x]) > 0.9
+
+
+def test_a_hidden_cycle_that_is_given_is_weighed_against_a_slight_one():
+    days = np.arange(6, 90)
+    truth = 100 * np.exp(0.3 * draw(90, 6, 0, "matern32"))
+    sums = np.convolve(truth, np.ones(7), "valid").round(1)
+    result = gt.recover(gt.Windows.sliding(days, 7, align="end"), sums, "sum", positive=True, season=7)
+    assert sum(share for name, share in result.summary().kernels.items() if "season" not in name) > 0.2
+    assert result.summary().hidden_periods == (7.0,)
+
+
+def test_narrow_groups_are_taken_to_be_where_the_signal_changes_fast(monkeypatch):
+    x, edges = np.arange(120), np.array([0, 3, 6, 12, 24, 48, 84, 120])
+    truth = 4000 * (1 + x / 4) ** -2.0
+    totals = np.add.reduceat(truth, edges[:-1])
+
+    def error():
+        result = gt.recover(gt.Windows.intervals(edges[:-1], edges[1:], 1), totals, "sum", positive=True)
+        return np.mean((result.predict(x).mean - truth) ** 2)
+
+    paced = error()
+    monkeypatch.setattr(Pace, "suits", lambda signals: False)
+    assert paced < 0.8 * error()

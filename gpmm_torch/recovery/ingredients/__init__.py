@@ -9,15 +9,14 @@ from .base import Ingredient, Parameter, Prior, State, Values
 from .cycles import Line, Overtones, Rhythm, Season
 from .instrument import Instrument
 from .positive import HEIGHTS, Positive
-from .regression import Covariates, Regression
-from .scales import Detail, Grain, Main, Unresolved
+from .regression import Regression
+from .scales import Detail, Grain, Main, Pace, Unresolved
 from .step import Step
 from .tails import Bursts, Jumps, Outliers, Swells, Tails
 
 __all__ = [
     "HEIGHTS",
     "Bursts",
-    "Covariates",
     "Detail",
     "Grain",
     "Ingredient",
@@ -27,6 +26,7 @@ __all__ = [
     "Main",
     "Outliers",
     "Overtones",
+    "Pace",
     "Parameter",
     "Positive",
     "Prior",

@@ -18,6 +18,8 @@ from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, State, Values, only_if
 
 HEIGHTS = "link.heights"
+#: As a multiple of the mean height.
+KNEE = Parameter("link.knee", 1.0, 2.5, (-1.2, -0.4, 1.0))
 #: The log of a count n varies as 1 / (n + 1/2), which holds down to zero.
 _HALF_AN_EVENT = 0.5
 #: No positive signal has a total of zero, so such a total is fitted to this share of the mean height.
@@ -39,20 +41,23 @@ class Positive(Ingredient):
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         excess = [Parameter("scatter.excess", -1.0, 2.0, (0.0, 1.5))] if self.scatter == "signal" else []
-        return [Parameter("link.knee", 1.0, 2.5, (-1.2, -0.4, 1.0)), *excess]
+        return [KNEE, *excess]
 
     def state(self, signals: Signals) -> State:
         return {HEIGHTS: first_heights(signals, signals.each("floor"))}
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         height, event, around = signals.each("height"), signals.each("event"), values[HEIGHTS]
-        link = Link.through(height, height * values["link.knee"].exp().unsqueeze(-1), signals.each("floor"))
+        link = Link.through(height, height * values[KNEE.name].exp().unsqueeze(-1), signals.each("floor"))
         prior = replace(prior, process=replace(prior.process, link=link, around=around))
         if signals.partly_exact:
             prior = prior.plus_noise(signals.features["zero"] * (_ZERO * height).square())
         if self.scatter is None:
             return prior
-        sites = sites_of(signals.windows)
+        sites, prior = (
+            sites_of(signals.windows),
+            prior.noting(**{f"scatter {self.scatter}": torch.ones_like(event)}),
+        )
         if self.scatter == "readings":
             weights = signals.weights if prior.weights is None else prior.weights
             assert weights is not None

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ...kernels.profile import Profile, interpolate
 from ...kernels.terms import Shape, Term
+from ...process import sites_of
+from ...repeatable import median, running_sum
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Values, finest_scale
 
+_UNEQUAL = 1.9  # the median length of the windows over the least, from which they set the pace
 _OVER_A_WINDOW = 0.7
 
 
@@ -57,12 +62,12 @@ class Main(_Scale):
     name = "main"
 
     def variance(self, signals: Signals) -> Parameter:
-        return Parameter("main.variance", 0.0, 2.0)
+        return Parameter("main.variance", 1.0, 2.5)
 
     def length(self, signals: Signals) -> Parameter:
         finest, span = finest_scale(signals), signals.features["span"].log()
         spread = 1 + (span - finest).abs() / 8
-        return Parameter("main.length", 0.6 * finest + 0.4 * span, spread, (-0.9, -0.3, 0.3, 1.1))
+        return Parameter("main.length", 0.6 * finest + 0.4 * span + 0.5, spread, (-0.9, -0.3, 0.3, 1.1))
 
 
 @dataclass(frozen=True)
@@ -87,9 +92,9 @@ class Grain(_Scale):
     roles = frozenset({"grain"})
 
     def variance(self, signals: Signals) -> Parameter:
-        # The window averages most of it away.
-        typical = signals.features["change"] * _measurements(signals) / 3
-        return Parameter("grain.variance", typical.log(), 2.0, (-1.5, 0.0))
+        # The window averages most of it away, so the data often give no more than an upper limit.
+        seen = signals.features["bend"] if signals.separate else 0.6 * signals.features["change"]
+        return Parameter("grain.variance", (seen * _measurements(signals)).log() - 2.0, 2.5, (-1.0, 0.0, 0.8))
 
     def length(self, signals: Signals) -> Parameter:
         return Parameter("grain.length", signals.features["gap"].log() - 0.7, 1.0)
@@ -119,6 +124,43 @@ class Unresolved(Ingredient):
         variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
         grain = Term("matern12", variance, length.unsqueeze(-1), name="grain")
         return prior.plus(grain).plus_noise(-(share * values["noise"].exp()).unsqueeze(-1))
+
+
+@dataclass(frozen=True)
+class Pace(Ingredient):
+    """Whoever draws groups of unequal sizes makes them narrow where the signal changes fast.
+
+    So lengthscales shrink with a power of a narrow window's length. A wide one says nothing: it is as
+    likely an open last group, across which the signal falls steeply.
+    """
+
+    label = ""
+
+    @staticmethod
+    def suits(signals: Signals) -> bool:
+        lengths = _lengths(signals)
+        alone = signals.separate and not signals.features["block"].any()
+        return alone and bool(median(lengths) > _UNEQUAL * lengths.min())
+
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        return [Parameter("pace", 0.5, 0.4)]
+
+    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
+        x, lengths = sites_of(signals.windows).points[:, 0], _lengths(signals).log()
+        local = interpolate(signals.windows.middles[:, 0], (lengths - median(lengths)).clamp_max(0), x)
+        rates = (-values["pace"].unsqueeze(-1) * local).exp()
+        steps = (rates[..., 1:] + rates[..., :-1]) / 2 * x.diff()
+        warp = Profile(x, running_sum(pad(steps, (1, 0)), -1), rates[..., [0, -1]])
+        latent = prior.process.latent
+        terms = tuple(
+            replace(t, warp=warp) if t.name in (Main.name, Detail.name) else t for t in latent.terms
+        )
+        return prior.with_latent(replace(latent, terms=terms))
+
+
+def _lengths(signals: Signals) -> Tensor:
+    low, high = signals.windows.points[..., 0].aminmax(dim=-1)
+    return high - low + signals.features["gap"][0]
 
 
 def _measurements(signals: Signals) -> Tensor:

@@ -161,6 +161,9 @@ class Bursts(Jumps):
     replaces = Jumps
     step = 0.3
 
+    def log_prior(self, signals: Signals) -> float:
+        return signals.policy.burst_odds
+
 
 @dataclass(frozen=True)
 class Swells(Ingredient):
@@ -188,4 +191,4 @@ class Swells(Ingredient):
         return prior.plus(Term("matern52", variance, length, scale=scale, name=self.label))
 
     def log_prior(self, signals: Signals) -> float:
-        return signals.policy.tail_odds
+        return signals.policy.burst_odds

@@ -1,0 +1,116 @@
+"""Indicators as the windows see them, and split into the parts that may carry over to the signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels.profile import interpolate
+from ..process import sites_of
+from ..repeatable import running_sum
+from .features import taper
+from .indicators import RelatedSeries
+from .signals import Signals
+from .unseen import Cycle
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+NOTHING = 1e-3  # what stands for zero, as a share of an indicator's mean, under a link that cannot reach it
+_SHORT_CYCLE = 6  # windows. A longer cycle shows in them as well as the trend does.
+_CYCLES = 4  # on either side, over which a pattern is averaged
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """In standard units."""
+
+    indicators: RelatedSeries
+    seen: Float[Tensor, "J N"]
+    #: Each one's trend, its trend with its cycle, and all of it. The windows show little but the trend.
+    versions: Float[Tensor, "3 J K"]
+    has_cycle: bool
+
+    @classmethod
+    def of(cls, indicators: RelatedSeries, signals: Signals, cycles: Sequence[Cycle]) -> Covariates:
+        points = signals.windows.points[..., 0]
+        weights = torch.ones_like(points) if signals.weights is None else signals.weights[0, 0].abs()
+        values = interpolate(indicators.knots, indicators.values, points.flatten()).unflatten(
+            -1, points.shape
+        )
+        seen = (values * weights).sum(-1) / weights.sum(-1).clamp_min(1e-300)
+        window = float(signals.features["width"][0] + signals.features["gap"][0])
+        period = max((c.period for c in cycles if c.period < _SHORT_CYCLE * window), default=None)
+        return cls(indicators, seen, _versions(indicators, window, period), period is not None)
+
+    @cached_property
+    def mean(self) -> Float[Tensor, "J 1"]:
+        return self.seen.mean(-1, keepdim=True)
+
+    @cached_property
+    def spread(self) -> Float[Tensor, "J 1"]:
+        """Between the windows, but at least a tenth of all its spread. One for a constant."""
+        spread = torch.maximum(
+            self.seen.std(-1, correction=0), self.indicators.values.std(-1) / 10
+        ).unsqueeze(-1)
+        return torch.where(spread > 1e-12 * self.mean.abs(), spread, 1.0)
+
+    def cycle_size(self, cycle: Cycle, signals: Signals) -> Float[Tensor, " B"]:
+        """The size of the indicators' own pattern in what the windows hide, as the signal would have it."""
+        x = sites_of(signals.windows).points[:, 0]
+        values = interpolate(self.indicators.knots, self.indicators.values, x) - self.mean
+        phases = 2 * math.pi * x.new_tensor(cycle.hidden).unsqueeze(-1) * x / cycle.period
+        waves = torch.cat([phases.cos(), phases.sin()]) * (shares := taper(len(x), x)) / shares.sum()
+        sizes = (2 * (values @ waves.T).square().sum(-1)).sqrt()
+        by_level = signals.features["height"].unsqueeze(-1) / self.mean[:, 0]
+        scaled = torch.where(
+            self.positive[:, 0] & (signals.each("relative")[:, 0] > 0), by_level, 1 / self.spread[:, 0]
+        )
+        return (sizes * scaled).amax(-1)
+
+    @cached_property
+    def positive(self) -> Tensor:
+        return (self.indicators.values >= 0).all(-1, keepdim=True) & (self.mean > 0)
+
+
+def _versions(indicators: RelatedSeries, window: float, period: float | None) -> Float[Tensor, "3 J K"]:
+    whole, positive = indicators.values, (indicators.values >= 0).all(-1, keepdim=True)
+    trend = _moving_mean(indicators, _moving_mean(indicators, whole, window), window)
+    trend = torch.where(positive, torch.maximum(trend, NOTHING * whole.mean(-1, keepdim=True)), trend)
+    if period is None:
+        return torch.stack([trend, trend, whole])
+    size = torch.where(positive, trend, 1.0)  # a positive series has its cycle in proportion to its level
+    pattern = _pattern(indicators, ((whole - trend) / size).nan_to_num(0.0), period)
+    return torch.stack([trend, trend + size * pattern, whole])
+
+
+def _moving_mean(indicators: RelatedSeries, values: Tensor, length: float) -> Float[Tensor, "J K"]:
+    """Near the ends, it goes on in straight lines."""
+    first, last = indicators.ends
+    x, length = indicators.knots.clamp(first, last), min(length, (last - first) / 2)
+    areas = running_sum(pad((values[:, 1:] + values[:, :-1]) / 2 * x.diff(), (1, 0)), -1)
+    centre = x.clamp(first + length / 2, last - length / 2)
+    near, far = (
+        (interpolate(x, areas, place + length / 2) - interpolate(x, areas, place - length / 2)) / length
+        for place in (centre, centre + (centre - x).sign() * length)
+    )
+    return near + (near - far) * (centre - x).abs() / length
+
+
+def _pattern(indicators: RelatedSeries, values: Tensor, period: float) -> Float[Tensor, "J K"]:
+    """The mean of `values` at the same place in the nearest few cycles, less what is due to chance."""
+    (first, last), knots, slack = indicators.ends, indicators.knots, indicators.step / 2
+    x = knots.clamp(first, last) + period * torch.arange(-_CYCLES, _CYCLES + 1).to(knots).unsqueeze(-1)
+    inside, given = (x > first - slack) & (x < last + slack), (knots >= first) & (knots <= last)
+    found = interpolate(knots, values, x.flatten()).unflatten(-1, x.shape)
+    pattern = (found * inside).sum(-2) / inside.sum(0)
+    chance = ((values - pattern).square() / (inside.sum(0) - 1).clamp_min(1e-9) * given).sum(-1, keepdim=True)
+    share = 1 - 2 * chance / (pattern.square() * given).sum(-1, keepdim=True)
+    return pattern * share.nan_to_num(0.0).clamp_min(0) * (inside.sum(0) > 1)
