@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .conditional import Conditional, Frame
 from .optics import Optics
@@ -25,17 +27,21 @@ _MARGIN = 6  # latent pixels that no observation sees, so that opposite borders 
 _SINGLE_PRECISION = 1e-5  # the least noise variance, and the least tolerance, for which float32 is enough
 #: The errors, over those that the fitted spectrum foretells. Amid frequencies that are seen, the scales
 #: restore part of what is lost. Beyond them the spectrum is a guess, and too low a guess costs more.
-_AMID_SEEN, _BEYOND_SEEN = 0.6, 2.5
+_AMID_SEEN, _BEYOND_SEEN = 0.6, 3.4
+#: Where less than this share of the spectrum is seen, the guess reaches further, and grows up to this factor.
+_LITTLE_SEEN, _FURTHEST = 0.17, 1.5
 _ROUGH = 0.03  # the tolerance of the stationary mean that the fit starts from
 #: The widening where no spectrum speaks: the variance of Student's t with four degrees of freedom.
 HEAVY_TAILS = 2.0
+_DOUBT_MARGIN = 32  # pixels by which the mean is carried on, so that no border rings with the opposite one
 _SMOOTHING = 8  # passes, over which draws correct the local variance: a standard deviation of two pixels
 
 
 class AdaptivePosterior:
     """Takes and gives tensors on the CPU, and works on the device of the settings."""
 
-    rounds, steps = 7, 6  # of learning the scales, and of conjugate gradients in each
+    #: Of learning the scales, and of conjugate gradients in each. With more rounds, slopes turn into steps.
+    rounds, steps = 4, 3
 
     def __init__(self, plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, settings: Settings) -> None:
         self.optics, self.prior, self.settings = optics, prior, settings
@@ -53,39 +59,44 @@ class AdaptivePosterior:
         self.widening = self.unseen * HEAVY_TAILS + (1 - self.unseen) * self._widening()
 
     def mean(self) -> Float[Tensor, "h w"]:
-        return self._given(self.latent)
+        return self._given(self._scene(self.latent))
 
     def variance(self, generator: torch.Generator) -> Float[Tensor, "h w"]:
         """The local variance has the fine structure, and draws correct it where neighbourhoods differ."""
-        local, ratio = self.conditional.local_variances()[-1], torch.zeros_like(self.latent)
+        local = self._scene(self.conditional.local_variances()[-1].clone(), power=2)
+        ratio = torch.zeros_like(local)
         for _ in range(self.settings.samples):
             ratio += self._draw(generator).square() / local
         within = torch.zeros_like(ratio)
         within[self.inside] = 1
         total, count = smoothed(torch.stack([ratio * within, self.settings.samples * within]), _SMOOTHING)
-        return self._given(local * total / count + self._doubts().square().sum(0))
+        return self._given(local * total / count) + sum(doubt.square() for doubt in self._doubts())
 
     def deviation(self, generator: torch.Generator | None) -> Float[Tensor, "h w"]:
-        doubts = self._doubts()
-        others = torch.tensordot(torch.randn(len(doubts), generator=generator).to(doubts), doubts, 1)
-        return self._given(self._draw(generator) + others)
+        others = sum(torch.randn((), generator=generator) * doubt for doubt in self._doubts())
+        return self._given(self._draw(generator)) + others
 
     def _fitted(self, plane: Float[Tensor, "H W"]) -> tuple[Tensor, Conditional]:
         """Alternates between the scales given the posterior and the mean given the scales.
 
         It starts from the stationary mean, whose solver is the better one at borders and in holes.
         """
+        rough = replace(self.settings, tolerance=_ROUGH)
+        start = StationaryPosterior(plane, self.optics, self.prior, rough).latent().to(self.y)
         latent, weights = self._spread(plane), self.observed / self.prior.noise
         conditional = Conditional(self.frame, Scales.level(latent, self.prior.noise), weights)
-        rough = replace(self.settings, tolerance=_ROUGH)
-        start = StationaryPosterior(plane, self.optics, self.prior, rough).latent()
         latent[: start.shape[0], : start.shape[1]] = start
         data = self.frame.torus.adjoint(weights * self.y)
         for steps in [self.steps] * self.rounds + [None]:
-            scales = Scales.learnt(latent, conditional.local_variances()[:-1], self.prior.grain, self.unseen)
-            conditional = Conditional(self.frame, scales, weights)
-            latent = latent + conditional.solve(
-                data - conditional.times(latent), self.settings.tolerance, steps
+            variances = conditional.local_variances()[:-1]
+            del conditional  # which is the size of thirty images, as the next will be
+            conditional = Conditional(
+                self.frame, Scales.learnt(latent, variances, self.prior.grain, self.unseen), weights
+            )
+            del variances
+            rhs, tolerance = data - conditional.times(latent), self.settings.tolerance
+            latent += (
+                conditional.solve(rhs, tolerance, steps) if steps else conditional.settle(rhs, tolerance)
             )
         return latent, conditional
 
@@ -99,22 +110,33 @@ class AdaptivePosterior:
         errors = error_spectrum(power, noise, self.optics)
         # How much is seen at each frequency, or at any above it.
         seen = (1 - errors / power).flip(0, 1).cummax(0).values.cummax(1).values.flip(0, 1)
-        factor = _BEYOND_SEEN + seen * (_AMID_SEEN - _BEYOND_SEEN)
+        beyond = _BEYOND_SEEN * (_LITTLE_SEEN / seen.mean()).sqrt().clamp(1, _FURTHEST)
+        factor = beyond + seen * (_AMID_SEEN - beyond)
         hidden = float((factor * (errors.square() / power + self.prior.excess * errors)).mean())
         return max(1.0, hidden / self.conditional.hidden_variance())
 
     def _draw(self, generator: torch.Generator | None) -> Float[Tensor, "G1 G2"]:
-        return self.conditional.deviation(generator, self.settings.tolerance, self.widening)
+        return self._scene(self.conditional.deviation(generator, self.settings.tolerance, self.widening))
+
+    def _scene(self, latent: Float[Tensor, "G1 G2"], power: int = 1) -> Float[Tensor, "G1 G2"]:
+        """The scene that these latent pixels stand for. With a `power` of two, both are variances."""
+        return latent
 
     def _dtype(self) -> torch.dtype:
         coarse = min(self.prior.noise, self.settings.tolerance) >= _SINGLE_PRECISION
         return torch.float32 if coarse else torch.float64
 
-    def _doubts(self) -> Float[Tensor, "D G1 G2"]:
+    def _doubts(self) -> Iterator[Float[Tensor, "h w"]]:
+        """The principal ways in which the mean would differ under other plausible blurs."""
         if self.prior.doubts is None:
-            return torch.zeros_like(self.latent[None])
-        period = self.frame.torus.period
-        return filtered(self.latent, on_torus(self.prior.doubts, period).to(self.latent), period)
+            return
+        mean, margin = self._scene(self.latent)[self.inside], _DOUBT_MARGIN
+        period = tuple(next_fast_len(n + 2 * margin, True) for n in mean.shape)
+        down, across = (size - n - margin for size, n in zip(period, mean.shape, strict=True))
+        carried = pad(mean[None], (margin, across, margin, down), mode="replicate")[0]
+        for doubt in self.prior.doubts:
+            change = filtered(carried, on_torus(doubt, period).to(mean), period)
+            yield change[margin:-down, margin:-across].cpu().double()
 
     def _spread(self, plane: Float[Tensor, "H W"]) -> Float[Tensor, "G1 G2"]:
         """On the torus, with each latent pixel given the value of the nearest observed one."""

@@ -2,6 +2,9 @@
 
 Along an axis, the weight at distance d from the centre is proportional to exp(-(d / width)^power). A
 power of two is a Gaussian, and a large one a flat window. A disc takes d as the distance in the plane.
+
+One form is no blur, but passes for one: a scene that has no detail beyond some frequency, because it was
+enlarged or came through a small aperture. Its power falls by exp(-(frequency × width)^power).
 """
 
 from __future__ import annotations
@@ -10,9 +13,13 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 from torch.nn.functional import pad
+
+from .spectrum import midpoints
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -24,6 +31,9 @@ POWER_SPREAD = (
     0.35  # of the log power: enough for the long tails of a lens, but no flat window turns into a bell
 )
 _STEEP = 100.0  # a power at which every pixel is either inside or outside
+_CLIFF = 10.0  # the power of a cutoff. No blur keeps all up to one frequency and then falls so fast
+_RINGING = 12.0  # the widths of a cutoff over which an edge rings
+_NEGLIGIBLE = 1e-5  # the share of a blur's weight that may be cut from its rim
 
 
 class Falloff(NamedTuple):
@@ -48,6 +58,10 @@ class Falloff(NamedTuple):
         """With a rim about a pixel wide, unless it is `pixelated`."""
         return cls(size, radius, _STEEP if pixelated else 4 * max(radius, 2), power_spread=POWER_SPREAD)
 
+    @classmethod
+    def cutoff(cls, frequency: float) -> Falloff:
+        return cls(1, 1 / frequency, _CLIFF)
+
 
 class Form(NamedTuple):
     name: str
@@ -60,6 +74,7 @@ class Form(NamedTuple):
 
 SPIKE = Falloff.box(1)
 NO_BLUR = Form("none", SPIKE, SPIKE)
+CUTOFF = "cutoff"  # the name of the form that is the scene's own
 
 
 @dataclass(frozen=True)
@@ -72,6 +87,7 @@ class Forms:
     distances: tuple[Tensor, ...]  # (R, n) for each axis
     copies: Float[Tensor, "R n1 n2"]  # how many pixels of the blur each pixel of the quadrant stands for
     round: Bool[Tensor, "R 1 1"]
+    cut_off: Bool[Tensor, " R"]
 
     @classmethod
     def of(cls, forms: list[Form]) -> Forms:
@@ -90,6 +106,7 @@ class Forms:
             tuple(distances),
             copies[0][:, :, None] * copies[1][:, None],
             torch.tensor([form.round for form in forms]).view(-1, 1, 1),
+            torch.tensor([form.name == CUTOFF for form in forms]),
         )
 
     def quadrant(self, rows: Tensor, parameters: Float[Tensor, "r 4"]) -> Float[Tensor, "r n1 n2"]:
@@ -111,23 +128,76 @@ class Forms:
         )
         return down.mT @ self.quadrant(rows, parameters) @ across
 
+    def passed(
+        self, rows: Tensor, parameters: Float[Tensor, "r 4"], frequencies: list[Tensor]
+    ) -> Float[Tensor, "r F1 F2"]:
+        """The share of a usual scene's power that is left."""
+        passed, cut = self.transfer(rows, parameters, frequencies).square(), self.cut_off[rows]
+        if cut.any():
+            width, power = parameters[cut, :2].T[..., None, None]
+            radius = torch.hypot(frequencies[0][:, None], frequencies[1]).log()
+            passed = passed.index_put((cut,), (-_fall(power.exp() * (radius + width))).exp())
+        return passed
+
     def weights(self, row: int, parameters: Float[Tensor, "4"]) -> Float[Tensor, "m1 m2"]:
         quadrant = self.quadrant(torch.tensor([row]), parameters[None])[0] / self.copies[row].clamp_min(1)
         down, across = (offsets(axis.size).abs().long() for axis in self.forms[row][1:3])
         return quadrant[down[:, None], across]
+
+    def spread(self, row: int, parameters: Float[Tensor, "4"]) -> list[Tensor]:
+        """What becomes of a thin line that lies across each axis. A cutoff makes it ring."""
+        if not self.cut_off[row]:
+            weights = self.trimmed(row, parameters)
+            return [weights.sum(1), weights.sum(0)]
+        frequencies, reach = midpoints(256), math.ceil(_RINGING * parameters[0].exp())
+        kept = self.passed(torch.tensor([row]), parameters[None], [frequencies, frequencies.new_zeros(1)])
+        line = torch.outer(offsets(2 * min(reach, 64) + 1), frequencies).cos() @ kept.flatten().sqrt()
+        return [line / line.sum()] * 2
+
+    def trimmed(self, row: int, parameters: Float[Tensor, "4"]) -> Float[Tensor, "m1 m2"]:
+        return _trimmed(self.weights(row, parameters))
+
+
+def bell(wanted: list[float]) -> Float[Tensor, "m1 m2"]:
+    """The Gaussian with just these variances along the two axes, though its pixels be coarse."""
+    return _trimmed(torch.outer(*(torch.from_numpy(_bell_along(variance)) for variance in wanted)))
+
+
+def _bell_along(variance: float) -> np.ndarray:
+    if variance < _NEGLIGIBLE:
+        return np.ones(1)
+    reach = math.ceil(5 * variance**0.5) + 1
+    squares = np.arange(-reach, reach + 1.0) ** 2
+
+    def line(spread: float) -> np.ndarray:
+        weights = np.exp(-squares / (2 * spread))
+        return weights / weights.sum()
+
+    return line(brentq(lambda spread: line(spread) @ squares - variance, 0.01, variance + 1))
+
+
+def transfer(weights: Float[Tensor, "m1 m2"], frequencies: list[Tensor]) -> Float[Tensor, "F1 F2"]:
+    """Of a blur that is symmetric along both axes."""
+    down, across = (torch.outer(offsets(n), f).cos() for n, f in zip(weights.shape, frequencies, strict=True))
+    return down.T @ weights @ across
 
 
 def offsets(size: int) -> Float[Tensor, "size"]:
     return torch.arange(size, dtype=torch.float64) - (size - 1) / 2
 
 
-def lengths(weights: Float[Tensor, "m1 m2"]) -> tuple[float, ...]:
-    """For each axis, the length of the flat window that spreads a point as far. No blur has length one."""
+def variances(weights: Float[Tensor, "m1 m2"]) -> list[float]:
+    """How far a point is spread along each axis, in pixels²."""
     found = []
     for profile in (weights.abs().sum(1), weights.abs().sum(0)):
         shares, place = profile / profile.sum(), offsets(len(profile))
-        found.append(math.sqrt(1 + 12 * float(shares @ (place - shares @ place).square())))
-    return tuple(found)
+        found.append(float(shares @ (place - shares @ place).square()))
+    return found
+
+
+def lengths(weights: Float[Tensor, "m1 m2"]) -> tuple[float, ...]:
+    """For each axis, the length of the flat window that spreads a point as far. No blur has length one."""
+    return tuple(math.sqrt(1 + 12 * variance) for variance in variances(weights))
 
 
 def padded(weights: Float[Tensor, "m1 m2"], window: tuple[int, ...]) -> Float[Tensor, "M1 M2"]:
@@ -137,9 +207,9 @@ def padded(weights: Float[Tensor, "m1 m2"], window: tuple[int, ...]) -> Float[Te
     return pad(weights, (left, wide - columns - left, top, tall - rows - top))
 
 
-def trimmed(weights: Float[Tensor, "m1 m2"], negligible: float) -> Float[Tensor, "k1 k2"]:
-    """A symmetric blur without its outer rows and columns, where they hold under a `negligible` share."""
-    top, left = (int((weights.sum(axis).cumsum(0) < negligible).sum()) for axis in (1, 0))
+def _trimmed(weights: Float[Tensor, "m1 m2"]) -> Float[Tensor, "k1 k2"]:
+    """A symmetric blur without its outer rows and columns, where they hold a negligible share."""
+    top, left = (int((weights.sum(axis).cumsum(0) < _NEGLIGIBLE).sum()) for axis in (1, 0))
     inner = weights[top : weights.shape[0] - top, left : weights.shape[1] - left]
     return inner / inner.sum()
 

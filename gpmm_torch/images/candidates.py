@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import spectrum
-from .blur import NO_BLUR, POWER_SPREAD, SPIKE, WIDTH_STEP, Falloff, Form, Forms
+from .blur import CUTOFF, NO_BLUR, POWER_SPREAD, SPIKE, WIDTH_STEP, Falloff, Form, Forms
 from .optics import Optics
 from .periodograms import Periodograms, frequencies, informative
 from .whittle import Whittle
@@ -23,6 +23,8 @@ _REACH = 4.0  # standard deviations, beyond which a Gaussian is nothing
 _CUTS = (1.7, 2.3, 3.0)  # standard deviations at which a bell may be cut off, which gives it side lobes
 _CUT_SHARE = 0.05  # for each. Only a program cuts a bell off, and its side lobes pass easily for a scene's
 _RADIUS_STEP = 0.15  # pixels; close enough for one radius to have its zeros in the right places
+_CUTOFFS = [2 / 1.2**step for step in range(12)]  # in radians for each pixel of the image
+_CUTOFF_SHARE = 0.2
 _SCATTER = 1.0  # of the log power at one frequency; large, since neighbours share their errors
 _SCAN_STEPS = 4
 
@@ -41,7 +43,9 @@ def candidate_forms(data: Periodograms, scale: int, window: tuple[int, ...]) -> 
     forms += [Form("bell", bells[0], SPIKE), Form("bell", SPIKE, bells[1])]
     forms += _alike_on_both_axes(scan, min(window), scale)
     blurs = (form for form in forms if max(form.rows.size, form.columns.size) > 1)
-    return [NO_BLUR, *dict.fromkeys(blurs)]
+    cutoffs = (Falloff.cutoff(frequency / scale) for frequency in _CUTOFFS)
+    cutoff = scan.best([Form(CUTOFF, each, each, True, share=_CUTOFF_SHARE) for each in cutoffs])
+    return [NO_BLUR, cutoff, *dict.fromkeys(blurs)]
 
 
 def _alike_on_both_axes(scan: _Scan, size: int, scale: int) -> Iterator[Form]:
@@ -108,7 +112,7 @@ class _Scan:
     def _losses(self, forms: list[Form], bins: tuple[slice, ...]) -> Float[Tensor, "R"]:
         """Least squares on the logs of the power, with the scene's spectrum taken out of the leakage."""
         model, scanned, floor = self.model, Forms.of(forms), self.data.floor * self.data.noisiness[-1, 0]
-        passed = scanned.transfer(torch.arange(len(forms)), scanned.centre, model.frequencies).square()
+        passed = scanned.passed(torch.arange(len(forms)), scanned.centre, model.frequencies)
         usual, root = spectrum.coefficient_prior(1, self.data.light.positive)
         through = torch.tensordot(usual, model.features, 1).exp() * model.passed * passed
         used = informative(self.data.patch)[bins]

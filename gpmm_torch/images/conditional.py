@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _LATTICE = (55, 34)  # Fibonacci numbers: so many frequencies, spread evenly and no two in a row or a column
 _DRAW_SLACK = 20.0  # times the tolerance, for a draw: by default it may lack 1% of its standard deviation
 _EXACT = 1e-7  # a tolerance at which further steps would only stir the rounding errors
+#: Times the prior's typical precision, and the most that is added. They change a solve's speed alone.
+_STIFF, _LOOSE, _MOST_LOOSE = 3.0, 0.2, 3.0
+_HARDLY_SEEN = 1e-3  # of the usual weight of the observations, for the preconditioner of such pixels
 _THINNING = 3  # an average over the plane needs only every third row and column
 _CHUNK = 2**12  # pixels at a time on a CPU, so that their spectra stay in the cache
 
@@ -70,17 +73,16 @@ class Conditional:
         self.frame, self.scales, self.weights, self.slope, self.sites = frame, scales, weights, slope, sites
         self.nearby = frame.nearby(weights)
         stretch = 1.0 if slope is None else slope.square()
-        typical = (scales.precisions * stretch)[:, ::2, ::2].log().mean((1, 2)).exp()
-        seen = weights.where(weights > 0, torch.nan).nanmedian() / frame.torus.stride**2
-        spectrum = seen * frame.passed + torch.tensordot(typical, frame.responses, 1)
-        self._balance: Tensor | None = None
-        if (
-            sites is not None
-        ):  # near zero and near a star, a pixel's precision is nothing like the typical one
-            spectrum = spectrum + sites.median()
+        typical = torch.stack([(each * stretch)[::2, ::2].log().mean() for each in scales.precisions]).exp()
+        data = weights.where(weights > 0, torch.nan).nanmedian() / frame.torus.stride**2 * frame.passed
+        prior, period = torch.tensordot(typical, frame.responses, 1), frame.torus.period
+        self._spectra = data, prior
+        if sites is None:
+            logs = sum(each.log() for each in scales.precisions) / len(typical)
+            self._precondition = _blended(data, prior, (typical.log().mean() - logs).exp(), period)
+        else:
             diagonal = frame.energy * self.nearby + stretch * scales.diagonal + sites
-            self._balance = (spectrum.mean() / diagonal).sqrt()
-        self._inverse = 1 / spectrum
+            self._precondition = _balanced(data + prior + sites.median(), diagonal, period)
 
     def times(self, image: Float[Tensor, "G1 G2"]) -> Float[Tensor, "G1 G2"]:
         torus = self.frame.torus
@@ -102,6 +104,17 @@ class Conditional:
             steps=steps,
         )
 
+    def settle(self, rhs: Float[Tensor, "G1 G2"], tolerance: float) -> Tensor:
+        """As `solve`, where the work that is left lies in holes and beyond the borders."""
+        (data, prior), period = self._spectra, self.frame.torus.period
+        more = (1 / (_HARDLY_SEEN * data + prior) - 1 / (data + prior)).clamp_min(0)
+        unseen = (1 - self.nearby / (10 * _HARDLY_SEEN * self.nearby.max())).clamp_min(0)
+
+        def precondition(residual: Tensor) -> Tensor:
+            return self._precondition(residual).addcmul_(unseen, filtered(unseen * residual, more, period))
+
+        return conjugate_gradients(self.times, precondition, rhs, tolerance**0.5, energy=rhs.numel())
+
     def deviation(
         self, generator: torch.Generator | None, tolerance: float, widening: Tensor | float = 1.0
     ) -> Float[Tensor, "G1 G2"]:
@@ -113,7 +126,8 @@ class Conditional:
         def white(like: Tensor) -> Tensor:
             return torch.randn(like.shape, generator=generator).to(like)
 
-        rhs = self.scales.root_times(widening**0.5 * white(self.scales.precisions))
+        root = widening**0.5
+        rhs = self.scales.root_times(root * white(each) for each in self.scales.precisions)
         if self.slope is not None:
             rhs *= self.slope
         if self.sites is not None:
@@ -126,31 +140,54 @@ class Conditional:
 
         That would be stationary, so these are averages over frequencies.
         """
-        local, lattice = self._local.flatten(1), self.frame.lattice
+        local, lattice = self._local().flatten(1), self.frame.lattice
         wanted = torch.cat([lattice[:-2], lattice[-1:]]) / lattice.shape[1]
-        parts = local.split(_CHUNK if local.device.type == "cpu" else 256 * _CHUNK, 1)
-        found = torch.cat([wanted @ (lattice.T @ part).reciprocal_() for part in parts], 1)
-        return found.unflatten(1, self.nearby.shape)
+        for part in local.split(_CHUNK if local.device.type == "cpu" else 256 * _CHUNK, 1):
+            part[:-1] = wanted @ (lattice.T @ part).reciprocal_()
+        return local[:-1].unflatten(1, self.nearby.shape)
 
     def hidden_variance(self) -> float:
         """The part of the local variance that is detail lost to the blur, averaged over observed pixels."""
-        local, lattice = self._local[:, ::_THINNING, ::_THINNING].flatten(1), self.frame.lattice
-        hidden = (lattice[:-2].T @ local[:-2] / (lattice.T @ local).square()).mean(0)
+        local, lattice = self._local()[:, ::_THINNING, ::_THINNING].flatten(1), self.frame.lattice
+        hidden = (lattice[:-2].T @ local[:-2]).div_((lattice.T @ local).square_()).mean(0)
         observed = local[-2] >= local[-2].mean() / 2
         return float((hidden * observed).sum() / observed.sum())
 
-    @cached_property
     def _local(self) -> Float[Tensor, "rows G1 G2"]:
         """What multiplies each row of the lattice in a neighbourhood's precision."""
-        variances = smoothed(1 / self.scales.precisions, 1)
+        local = self.nearby.new_empty(len(self.frame.lattice), *self.nearby.shape)
+        for row, precision in zip(local[:-2], self.scales.precisions, strict=True):
+            row.copy_(smoothed(precision.reciprocal(), 1))
         if self.slope is not None:
-            variances *= smoothed(1 / self.slope, 1).square()
-        sites = torch.zeros_like(self.nearby) if self.sites is None else self.sites
-        return torch.cat([variances.reciprocal_(), self.nearby[None], sites[None]])
+            local[:-2] *= smoothed(1 / self.slope, 1).square()
+        local[:-2].reciprocal_()
+        local[-2], local[-1] = self.nearby, 0.0 if self.sites is None else self.sites
+        return local
 
-    def _precondition(self, residual: Tensor) -> Tensor:
-        """The inverse for typical scales, on a torus that is observed all over."""
-        period = self.frame.torus.period
-        if self._balance is None:
-            return filtered(residual, self._inverse, period)
-        return self._balance * filtered(self._balance * residual, self._inverse, period)
+
+def _blended(
+    data: Tensor, prior: Tensor, looseness: Float[Tensor, "G1 G2"], period: tuple[int, ...]
+) -> Callable[[Tensor], Tensor]:
+    """A preconditioner, from the spectra of the two precisions on a torus that is observed all over.
+
+    It is the inverse for a stiff prior. Where the prior's variance is `looseness` times the typical one, as
+    along an edge, it adds that much of what a loose prior's inverse has more.
+    """
+    stiff = 1 / (data + _STIFF * prior)
+    more = (1 / (data + _LOOSE * prior) - stiff).clamp_min(0).sqrt()
+    share = ((looseness - 1 / _STIFF) / (1 / _LOOSE - 1 / _STIFF)).clamp(0, _MOST_LOOSE)
+
+    def inverse(residual: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft2(residual)
+        extra = torch.fft.rfft2(torch.fft.irfft2(spectrum * more, period).mul_(share))
+        return torch.fft.irfft2(extra.mul_(more).add_(spectrum.mul_(stiff)), period)
+
+    return inverse
+
+
+def _balanced(
+    spectrum: Tensor, diagonal: Float[Tensor, "G1 G2"], period: tuple[int, ...]
+) -> Callable[[Tensor], Tensor]:
+    """A preconditioner for pixels near zero and near stars, whose precision is nothing like the typical."""
+    balance, inverse = (spectrum.mean() / diagonal).sqrt(), 1 / spectrum
+    return lambda residual: balance * filtered(balance * residual, inverse, period)

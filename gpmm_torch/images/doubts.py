@@ -14,6 +14,7 @@ _WIDER = 1.2  # times the length of the blur in the window, for one without it t
 _LOPSIDED = (0.55, 0.28)  # `Periodograms.lopsidedness`, above both of which few unshaken pictures come
 _MISFIT = 0.5  # the variance of the log power about the best fit
 _NOTICEABLE = 0.5  # pixels: the standard deviation of a blur that someone might want undone
+_HELD_BACK = 0.85  # of the likeliest width. To undo less than this is to hedge
 _UNSURE = 1.5  # the ratio of the widest plausible blur to the narrowest
 _GIVE = "Give the blur as weights= (--psf) if you know it."
 
@@ -39,16 +40,30 @@ def doubts_about(fit: Fit, task: Task, planes: list[Tensor]) -> tuple[str, ...]:
             f"only part of it is undone. {remedy}",
         )
     likeliest, (narrowest, widest) = _width(learnt.likeliest), _range_of_widths(learnt)
-    if not undone and likeliest > _NOTICEABLE and task.scale == 1:
+    held_back = _width(learnt.weights) < _HELD_BACK * likeliest
+    if learnt.finest is not None and (held_back or not undone):
+        return (
+            f"The image has no detail finer than about {learnt.finest:.0f} pixels from crest to crest. That "
+            "may be a blur, but a scene that was enlarged or came through a small aperture looks the same, "
+            f"so it is left in. {_GIVE}",
+        )
+    if held_back and likeliest > _NOTICEABLE and (undone or task.scale == 1):
         remedy = _GIVE if task.window else f"State a window to have it undone more readily. {_GIVE}"
+        what = f"only {_width(learnt.weights):.1f} is undone" if undone else "it is left in"
         return (
             f"There may be a slight blur, with a standard deviation near {likeliest:.1f} pixels. It cannot "
-            f"be told from a soft scene, so it is left in. {remedy}",
+            f"be told from a soft scene, so {what}. {remedy}",
         )
     if undone and widest > _UNSURE * narrowest:
         return (
             f"The blur is doubtful: its standard deviation may be anything from {narrowest:.1f} to "
             f"{widest:.1f} pixels. The error bars allow for that. {_GIVE}",
+        )
+    if undone and not learnt.has_lobes and learnt.fits_poorly:
+        return (
+            "The blur is doubtful: the image is unlike a usual scene, as print or a lone object is. Some or "
+            f"all of the {_width(learnt.weights):.1f} pixels (a standard deviation) that were undone may be "
+            f"the scene's own softness, and then the result is too sharp. {_GIVE}",
         )
     return ()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -53,18 +54,14 @@ def fit_planes(
     if not planes:
         return Fit(Optics.sharp(task.scale) if task.weights is None else Optics(task.weights, task.scale), [])
     shape = planes[0].shape
+    widest = [task.scale * side // 2 | 1 for side in shape]
     if task.window is not None:
         patch = patch_size(shape, [size / task.scale for size in task.window])
         fit = _fit_with_holes(planes, least_noise, task, settings, task.window, patch)
-        if (
-            fit.learnt is None
-            or max(task.window) >= _WINDOWS[0]
-            or any(plane.isnan().any() for plane in planes)
-        ):
+        if not _may_be_cramped(fit, widest) or any(plane.isnan().any() for plane in planes):
             return fit
         free = fit_planes(planes[:1], least_noise[:1], replace(task, window=None), settings)
         return replace(fit, without_window=free.optics.weights)
-    widest = [task.scale * side // 2 | 1 for side in shape]
     window = tuple(min(_WINDOWS[0], most) for most in widest)
     for larger in (*_WINDOWS[1:], 0):
         patch = patch_size(shape, [_LENGTH_PER_WINDOW * size / task.scale for size in window])
@@ -77,6 +74,17 @@ def fit_planes(
         if window == fit.window:
             break
     return fit
+
+
+def _may_be_cramped(fit: Fit, widest: list[int]) -> bool:
+    """Whether a search without the caller's window is worth its time."""
+    learnt, window = fit.learnt, fit.window
+    if learnt is None or max(window) >= _WINDOWS[0] or all(map(operator.ge, window, widest)):
+        return False
+    if learnt.fits_poorly or learnt.finest is not None:
+        return True
+    fills = any(length > OUTGROWN * size for length, size in zip(learnt.longest, window, strict=True))
+    return fills and not learnt.has_lobes  # a wider blur would have more zeros, and fit poorly
 
 
 def _fit_with_holes(

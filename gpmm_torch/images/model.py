@@ -60,6 +60,8 @@ class ImageModel:
                 planes.values[frame, channel].nanmean(),
             )
             priors[frame, channel] = prior.counting(1 / (gain * unit), (noise or 0) / unit**2, float(level))
+        if light.positive:
+            priors = {at: prior.with_points(planes.values[at], fit.optics) for at, prior in priors.items()}
         window = task.window or tuple(max(size, _LEAST_SHOWN) for size in fit.optics.weights.shape)
         weights = blur.padded(fit.optics.weights, window) if given is None else given
         form = None if given is not None else blur.NO_BLUR.name if fit.learnt is None else fit.learnt.form

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
+from scipy import signal
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -36,6 +37,10 @@ class Optics:
     @property
     def is_separable(self) -> bool:
         return weight_factors(self.footprint) is not None
+
+    def after(self, weights: Float[Tensor, "k1 k2"]) -> Optics:
+        """For a scene that is first blurred by these symmetric `weights`."""
+        return Optics(torch.from_numpy(signal.convolve2d(self.weights.numpy(), weights.numpy())), self.scale)
 
     def extent(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """How many latent pixels an image sees along each axis, with those beyond its borders."""

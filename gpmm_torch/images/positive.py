@@ -2,7 +2,7 @@
 
 The prior is on log(f + knee), so that a star a thousand times brighter than the sky is a modest step, and
 a barrier keeps f above zero. Linearised at the current f this is the Gaussian model again, so Gauss-Newton
-finds the mode with the same solver.
+finds the mode with the same solver. Where the scene's points have a width, f is the scene without it.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from . import blur
 from .adaptive import HEAVY_TAILS, AdaptivePosterior
 from .conditional import Conditional
 from .optics import Optics
@@ -38,7 +39,17 @@ class PositivePosterior(AdaptivePosterior):
             prior.photon,
             _KNEE * float(plane.nanmean().clamp_min(0)) + prior.pixel_noise**0.5,
         )
-        super().__init__(plane, optics, prior, settings)
+        self.softness = blur.bell([prior.softness] * 2)
+        super().__init__(plane, optics.after(self.softness), prior, settings)
+
+    def _scene(self, latent: Float[Tensor, "G1 G2"], power: int = 1) -> Float[Tensor, "G1 G2"]:
+        """By sums and not by Fourier transforms, whose rounding beside a bright star would go below zero."""
+        for axis, line in enumerate((self.softness.sum(1), self.softness.sum(0))):
+            total = torch.zeros_like(latent)
+            for shift, weight in enumerate(line.tolist(), -(len(line) // 2)):
+                total.add_(latent.roll(shift, axis), alpha=weight**power)
+            latent = total
+        return latent
 
     def _widening(self) -> float:
         return HEAVY_TAILS

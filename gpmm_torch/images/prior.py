@@ -11,9 +11,10 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ..solvers.grid import PixelLatent
-from .blur import offsets
+from . import blur
 from .optics import Optics
 from .periodograms import Periodograms, quietest_noise
+from .points import softness_of_points
 from .search import LearntBlur
 from .spectrum import features, midpoints, with_aliases
 from .whittle import SceneFit, with_stray
@@ -42,6 +43,7 @@ class Prior:
     excess: float = 0.0  # the share by which those blurs would raise the mean squared error
     photon: float = 0.0  # what one count adds to a pixel, where the noise is Poisson's
     read_noise: float = 0.0  # the variance that comes on top of that
+    softness: float = 0.0  # pixels²: the variance of the Gaussian that a positive scene's points are
     is_product: bool = False
 
     @classmethod
@@ -62,29 +64,34 @@ class Prior:
         noise = float(errors.sum() / (errors / coloured).sum())
         return cls(power * noise / coloured, noise, pixel_noise, grain)
 
-    def doubting(self, blur: LearntBlur, scale: int) -> Prior:
+    def doubting(self, learnt: LearntBlur, scale: int) -> Prior:
         """With the principal differences between Wiener's filter for this blur and those for its rivals."""
         frequencies = midpoints(len(self.power))
         pixel = Optics.sharp(scale).passed(frequencies, frequencies).sqrt() / scale
 
         def wiener(weights: Tensor) -> tuple[Tensor, Tensor]:
-            down, across = (torch.outer(offsets(size), frequencies).cos() for size in weights.shape)
-            transfer = down.T @ weights @ across * pixel
+            transfer = blur.transfer(weights, [frequencies] * 2) * pixel
             return transfer, self.power * transfer / (
                 with_aliases(self.power * transfer**2, scale) + self.noise
             )
 
-        transfer, used = wiener(blur.weights)
-        changes = torch.stack([(wiener(rival)[1] - used) * transfer for rival in blur.rivals])
-        changes = changes * _DOUBT_REACH * blur.probabilities.sqrt().view(-1, 1, 1)
+        transfer, used = wiener(learnt.weights)
+        changes = torch.stack([(wiener(rival)[1] - used) * transfer for rival in learnt.rivals])
+        changes = changes * _DOUBT_REACH * learnt.probabilities.sqrt().view(-1, 1, 1)
         sizes = (changes * self.power.sqrt()).flatten(1)
         principal = torch.linalg.eigh(sizes @ sizes.T).eigenvectors[:, -_DOUBTS:]
-        return replace(self, doubts=torch.tensordot(principal.T, changes, 1), excess=blur.excess)
+        return replace(self, doubts=torch.tensordot(principal.T, changes, 1), excess=learnt.excess)
 
     def counting(self, photon: float, read_noise: float, level: float) -> Prior:
         """With Poisson's noise in place of the fitted, for a plane whose average is `level`."""
         noise = photon * level + read_noise
         return replace(self, noise=noise, pixel_noise=noise, photon=photon, read_noise=read_noise)
+
+    def with_points(self, plane: Float[Tensor, "H W"], optics: Optics) -> Prior:
+        noise = torch.full_like(plane, self.pixel_noise)
+        if self.photon:
+            noise = self.photon * plane.clamp_min(self.photon) + self.read_noise
+        return replace(self, softness=softness_of_points(plane, optics, noise))
 
     def nearest_product(self, optics: Optics) -> Prior:
         """A product cannot match an isotropic spectrum everywhere, so it matches where the errors are made.

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -24,16 +25,15 @@ Offset = tuple[int, int]
 class _Kind(NamedTuple):
     """How one kind of difference gets its precision, as set on the benchmark's design pictures."""
 
-    share: float  # of the precision. The differences overlap, so each may claim only a part
     pooling: int  # passes of smoothing over which its square is averaged; slopes keep edges one pixel thin
     doubt: float  # how much of its posterior variance is added to that square
+    share: float = 0.12  # of the precision. The differences overlap, so each may claim only a part
 
 
-_SLOPE, _BEND, _TWIST = _Kind(0.11, 0, 0.15), _Kind(0.07, 2, 0.5), _Kind(0.22, 1, 0.5)
+_SLOPE, _BEND, _TWIST = _Kind(0, 0.15), _Kind(2, 0.5), _Kind(1, 0.5)
 _TIE = 0.02  # of the local slopes' variance, added to each: a blur hides fine detail, but not where it lies
 _EVERYWHERE = 0.2  # of the whole image's, added to the local one, since even a flat area has its texture
 _DIAGONAL = 0.35  # the share of a diagonal difference, against one along an axis
-_ADAPTATION = 0.85  # a variance moves by this power of its estimate from the image's average
 _ROUGH_START = 2.5  # times the precision that the blurred image's own slopes would give
 
 
@@ -66,11 +66,11 @@ def differences(image: Float[Tensor, "G1 G2"]) -> Float[Tensor, "K G1 G2"]:
 
 def responses(rows: Tensor, columns: Tensor) -> Float[Tensor, "K *F"]:
     """The share of the power that each difference passes, at frequencies that broadcast together."""
-    waves = [
-        [tap * (1j * i * rows).exp() * (1j * j * columns).exp() for (i, j), tap in taps.items()]
-        for taps in _TAPS
-    ]
-    return torch.stack([torch.stack(each).sum(0).abs().square() for each in waves])
+    found = rows.new_empty(len(_TAPS), *torch.broadcast_shapes(rows.shape, columns.shape))
+    for response, taps in zip(found, _TAPS, strict=True):
+        waves = (tap * (1j * i * rows).exp() * (1j * j * columns).exp() for (i, j), tap in taps.items())
+        response.copy_(torch.view_as_real(sum(waves, next(waves))).square().sum(-1))
+    return found
 
 
 def smoothed(values: Float[Tensor, "*n G1 G2"], passes: int) -> Float[Tensor, "*n G1 G2"]:
@@ -85,13 +85,20 @@ class Scales:
 
     def __init__(self, precisions: Float[Tensor, "K G1 G2"]) -> None:
         self.precisions = precisions
-        self._stencil: dict[Offset, Tensor] = {}
+        # Q is symmetric, so what ties x to x + d also ties x + d to x, and half of the offsets are kept.
+        halves: dict[Offset, Tensor] = {}
         for precision, taps in zip(precisions, _TAPS, strict=True):
             around = _Shifts(precision)
             for ((i, j), first), ((k, m), second) in itertools.product(taps.items(), repeat=2):
-                if (k - i, m - j) not in self._stencil:
-                    self._stencil[k - i, m - j] = torch.zeros_like(precision)
-                self._stencil[k - i, m - j].add_(around[-i, -j], alpha=first * second)
+                if (apart := (k - i, m - j)) >= (0, 0):
+                    if apart not in halves:
+                        halves[apart] = torch.zeros_like(precision)
+                    halves[apart].add_(around[-i, -j], alpha=first * second)
+        self._stencil = {(0, 0): halves.pop((0, 0))}
+        while halves:
+            (i, j), weights = halves.popitem()
+            around = _Shifts(weights)
+            self._stencil |= {(i, j): around[0, 0], (-i, -j): around[-i, -j]}
 
     @classmethod
     def level(cls, image: Float[Tensor, "G1 G2"], least: float) -> Scales:
@@ -119,13 +126,13 @@ class Scales:
         squares = differences(mean).square_()
         for square, variance, kind in zip(squares, variances, _KINDS, strict=True):
             square.copy_(smoothed(square, 0 if points else kind.pooling).add_(variance, alpha=kind.doubt))
-        slopes, power = squares[:_SLOPES].mean(0), _ADAPTATION if local else 0.0
+        slopes = squares[:_SLOPES].mean(0)
         slopes += _EVERYWHERE * slopes.mean()
         for square, kind in zip(squares, _KINDS, strict=True):
             square.add_(slopes, alpha=_TIE).add_(grain)
             average = square.mean()
-            square.lerp_(square.maximum(average), unseen)
-            square.div_(average).log_().mul_(-power).exp_().mul_(kind.share / average)
+            variance = square.lerp_(square.maximum(average), unseen) if local else square.fill_(average)
+            variance.reciprocal_().mul_(kind.share)
         return cls(squares)
 
     @property
@@ -139,11 +146,11 @@ class Scales:
             product.addcmul_(weights, around[at])
         return product
 
-    def root_times(self, white: Float[Tensor, "K G1 G2"]) -> Float[Tensor, "G1 G2"]:
-        """Σ Dₖᵀ √λₖ εₖ, whose covariance is Q."""
-        total = torch.zeros_like(white[0])
-        for scaled, taps in zip(white * self.precisions.sqrt(), _TAPS, strict=True):
-            around = _Shifts(scaled)
+    def root_times(self, white: Iterable[Tensor]) -> Float[Tensor, "G1 G2"]:
+        """Σ Dₖᵀ √λₖ εₖ, whose covariance is Q. `white` gives each εₖ in turn."""
+        total = torch.zeros_like(self.diagonal)
+        for noise, precision, taps in zip(white, self.precisions, _TAPS, strict=True):
+            around = _Shifts(noise * precision.sqrt())
             for (i, j), tap in taps.items():
                 total.add_(around[-i, -j], alpha=tap)
         return total

@@ -1,154 +1,155 @@
-"""Which blur to undo, when several explain the image.
-
-Undoing a blur that is not there costs far more than leaving a slight one in. So the choice is not the
-likeliest blur, but the one that loses the fewest decibels on average over all that are plausible.
-"""
+"""The blurs that explain an image, and how likely each is, by its spectrum and by its edges."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from . import blur, spectrum
+from . import blur
 from .candidates import candidate_forms
+from .choice import choose, readings_of
 from .edges import Edges
 from .optics import Optics
 from .periodograms import Periodograms
-from .whittle import Modes, SceneFit, Whittle, with_stray
+from .whittle import Modes, Whittle
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_UNBLURRED = 0.4  # the prior probability of no blur
-_UNBLURRED_IN_WINDOW = 0.1  # the same, where the caller has stated a window and so expects a blur
-_BLUR_RANGE = math.log(30 / 0.1)  # the log of a blur's variance, in pixels², is as likely anywhere in this
 _ALIKE = 0.9  # the prior probability that both axes have the same blur, as they do behind a lens
 _TRUST = 0.4  # in the spectrum's likelihood, much of which only says how a scene departs from our spectra
 _EDGES = 3.0  # how many independent witnesses the edges along an axis count for
 _RULED_OUT = 2.0  # nats by which a typical edge prefers no blur. No spectrum makes up for that
-_PARTS = (0.01, 0.02, 0.05, 0.1)  # of a blur that may be undone, where it is as likely not to be there
 _IMPLAUSIBLE = 1e-2  # a probability too small to matter
 _CONCEIVABLE = 10.0  # nats behind the best. A form that is cramped by its window may trail so far
 _SLIGHT = 0.8  # the central weight of a blur too slight to have a form
-_NEGLIGIBLE = 1e-5  # the share of a blur's weight that may be cut from its rim
-#: Standard deviations from each mode, at which the blur's width is tried. They lean to the narrow side, since
-#: a scene can be far softer than usual but hardly sharper, which a normal distribution does not know.
-_SIGMA_POINTS = (0.0, -0.9, 0.9, -2.2)
+_RIMMED = ("flat", "disc")
+_WORTH_A_WORD = 0.1  # the probability of a cutoff
+_UNLIKELY = 1e-3  # the probability under which a reading is left out of the error bars
+_EDGE_SPREAD = 0.05  # of the log of the width that edges show, on the scale of what Laplace gives a spectrum
+_USUAL_MISFIT = 0.06  # of a photograph. A spectrum that fits worse says that much less of the blur's width
+_POOR_MISFIT = 0.14  # above which few photographs come, and most print and lone objects
+_RESOLVED = 0.8  # pixels²: the variance of a bell, below which an edge has too few pixels to show its width
+#: Standard deviations from each mode at which the blur's width is tried, with Gauss and Hermite's weights.
+_SIGMA_POINTS = {0.0: 2 / 3, -(3**0.5): 1 / 6, 3**0.5: 1 / 6}
 
 
 @dataclass(frozen=True)
 class LearntBlur:
     form: str
     weights: Float[Tensor, "m1 m2"]
-    rivals: tuple[Tensor, ...]  # the weights of every plausible blur. The last is none
+    rivals: tuple[Tensor, ...]  # the weights of every plausible blur, and of none
     probabilities: Float[Tensor, "rivals"]
     excess: float  # the share by which their own errors are larger, on average, than those of this blur
     likeliest: Float[Tensor, "k1 k2"]  # which may be wider than the blur that is undone
     longest: tuple[float, ...]  # for each axis, of all the blurs that are conceivable
     misfit: float  # of the likeliest to the spectrum
     lopsidedness: tuple[float, ...]  # of the spectrum, which no blur that we learn can explain
+    has_lobes: bool  # every plausible form has, which a soft scene would not
+    finest: float | None  # the wavelength in pixels at which the scene's detail ends, if that is plausible
+
+    @property
+    def fits_poorly(self) -> bool:
+        return self.misfit > _POOR_MISFIT
 
 
 def learn_blur(data: Periodograms, scale: int, window: tuple[int, ...], stated: bool) -> LearntBlur:
     """`stated` is whether the caller gave the window."""
     model = Whittle(data, Optics.sharp(scale), candidate_forms(data, scale, window), _TRUST)
     edges = Edges(data, scale)
-    return _chosen(model, model.fit(model.start(), partial(_odds, model, edges)), stated)
+    modes = model.fit(model.start(), partial(_odds, model, edges))
+    return _chosen(model, edges, _with_hidden_lobes(model, modes), stated)
 
 
-def _chosen(model: Whittle, modes: Modes, stated: bool) -> LearntBlur:
+def _with_hidden_lobes(model: Whittle, modes: Modes) -> Modes:
+    """A flat window or a disc is proved by its side lobes. If the noise hides them, it looks like a cutoff.
+
+    Edges prefer any blur with a hard rim where they are faint, so this is left to the spectrum alone.
+    """
+    forms, cutoff = model.forms.forms, int(model.forms.cut_off.nonzero())
+    rimmed = torch.tensor([form.name in _RIMMED for form in forms]) & (
+        modes.evidence.softmax(0) > _IMPLAUSIBLE
+    )
+    evidence = modes.evidence.clone()
+    alike = (evidence - modes.spectral)[rimmed] + modes.spectral[cutoff] + math.log(forms[cutoff].share)
+    evidence[cutoff] = torch.cat([alike, evidence[cutoff, None]]).max()
+    return modes._replace(evidence=evidence)
+
+
+def _chosen(model: Whittle, edges: Edges, modes: Modes, stated: bool) -> LearntBlur:
     ranked, shares = modes.evidence.argsort(descending=True), modes.evidence.softmax(0)
-    plausible = ranked[shares[ranked] > _IMPLAUSIBLE]
-    rows = plausible.repeat_interleave(len(_SIGMA_POINTS))
-    fits = model.unpack(rows, _narrower_and_wider(modes, plausible))
-    rivals = [_weights(model, row, at) for row, at in zip(rows, fits.blur, strict=True)]
-    own = shares.new_tensor([_scenes_own(weights, model.optics.scale, stated) for weights in rivals])
-    shares = shares[rows] / shares[rows].sum()
-    shares, truths = torch.cat([shares * (1 - own), shares * own]), _Truths(model, rows, fits)
-    options = [(index, 1.0) for index in range(len(rows))] + [(0, 0.0)]
-    centred = [index for index, weights in enumerate(rivals) if weights.numel() % 2]
-    options += [(index, part) for index in centred[: len(_SIGMA_POINTS)] for part in _PARTS]
-    index, part = min(options, key=lambda option: float(truths.errors(*option).log() @ shares))
-    spike = torch.ones(1, 1, dtype=torch.float64)
-    weights = part * rivals[index] + (1 - part) * blur.padded(spike, rivals[index].shape) if part else spike
-    form = model.forms.forms[rows[index]].name if part == 1 and weights.max() < _SLIGHT else "slight"
+    rows = ranked[shares[ranked] > _IMPLAUSIBLE]
+    shares, (z, step) = shares[rows] / shares[rows].sum(), _widths(model, edges, modes, rows)
+    fits, misfit = model.unpack(rows, z), model.misfit(rows[0], modes.z[rows[0]])
+    step *= max(1.0, misfit / _USUAL_MISFIT) ** 0.5
+    readings = readings_of(model, rows, fits, shares, stated)
+    used, excess = choose(model, rows, fits, readings)
+    form = used.form if used.weights.max() < _SLIGHT else "slight"
+    rivals = [
+        reading
+        for point, weight in _SIGMA_POINTS.items()
+        for reading in readings_of(model, rows, model.unpack(rows, z + point * step), weight * shares, stated)
+        if reading.probability > _UNLIKELY
+    ]
+    cut = model.forms.cut_off[rows] & (shares > _WORTH_A_WORD)
     return LearntBlur(
-        form if weights.numel() > 1 else blur.NO_BLUR.name,
-        weights,
-        (*rivals, spike),
-        torch.cat([shares[: len(rows)], shares[len(rows) :].sum(0, keepdim=True)]),
-        max(0.0, float(truths.least @ shares / truths.least[index + len(rows) * (part < 1)]) - 1),
-        rivals[0],
+        form if used.weights.numel() > 1 else blur.NO_BLUR.name,
+        used.weights,
+        tuple(reading.weights for reading in rivals),
+        shares.new_tensor([reading.probability for reading in rivals]),
+        excess,
+        readings[0].weights,
         _longest(model, modes),
-        model.misfit(ranked[0], modes.z[ranked[0]]),
+        misfit,
         model.data.lopsidedness(),
+        all(model.forms.forms[row].name not in ("bell", blur.CUTOFF) for row in rows),
+        math.tau * float(fits.blur[cut][0, 0].exp()) if cut.any() else None,
     )
 
 
 def _longest(model: Whittle, modes: Modes) -> tuple[float, ...]:
     rows = model.rows[modes.evidence >= modes.evidence.max() - _CONCEIVABLE]
-    fits = zip(rows, model.unpack(rows, modes.z[rows]).blur, strict=True)
-    return tuple(map(max, zip(*(blur.lengths(_weights(model, *fit)) for fit in fits), strict=True)))
+    return tuple(map(max, zip(*map(blur.lengths, _weights(model, rows, modes.z[rows])), strict=True)))
 
 
-def _odds(model: Whittle, edges: Edges, rows: Tensor, fits: SceneFit) -> Float[Tensor, "r"]:
+def _odds(model: Whittle, edges: Edges, rows: Tensor, z: Float[Tensor, "r P"]) -> Float[Tensor, "r"]:
     """What the prior and the edges say for each form, in nats."""
     alike = torch.tensor([form.tied or form is blur.NO_BLUR for form in model.forms.forms])
     shares = torch.tensor([form.share for form in model.forms.forms])
     prior = (
         shares * torch.where(alike, _ALIKE / shares[alike].sum(), (1 - _ALIKE) / shares[~alike].sum())
     ).log()
-    support = torch.stack([edges.support(_weights(model, *fit)) for fit in zip(rows, fits.blur, strict=True)])
+    lines = map(model.forms.spread, rows.tolist(), model.unpack(rows, z).blur)
+    support = torch.stack([edges.support(each) for each in lines])
     odds = prior[rows] + _EDGES * support.sum(1)
     return odds.where(support.amin(1) > -_RULED_OUT, -math.inf)
 
 
-def _weights(model: Whittle, row: Tensor, parameters: Float[Tensor, "4"]) -> Float[Tensor, "m1 m2"]:
-    return blur.trimmed(model.forms.weights(int(row), parameters), _NEGLIGIBLE)
+def _weights(model: Whittle, rows: Tensor, z: Float[Tensor, "r P"]) -> list[Tensor]:
+    return list(map(model.forms.trimmed, rows.tolist(), model.unpack(rows, z).blur))
 
 
-def _scenes_own(weights: Tensor, scale: int, stated: bool) -> float:
-    """The probability that a blur like this is the softness of a sharp scene, which can have any form."""
-    median, spread = spectrum.SOFTNESS
-    variance = sum(length**2 - 1 for length in blur.lengths(weights)) / 24
-    density = NormalDist(math.log(median), spread).pdf(math.log(max(variance, median)))
-    unblurred = _UNBLURRED_IN_WINDOW if stated and scale == 1 else _UNBLURRED
-    return unblurred * density / (unblurred * density + (1 - unblurred) / _BLUR_RANGE)
+def _widths(model: Whittle, edges: Edges, modes: Modes, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each mode's z, and a step of one standard deviation in a bell's width, with the scene to match.
 
-
-def _narrower_and_wider(modes: Modes, rows: Tensor) -> Float[Tensor, "points P"]:
-    """Each mode, and points either side of it in the blur's width, with the scene that would go with that."""
-    widths = torch.zeros_like(modes.z[0])
-    widths[-blur.PARAMETERS :: 2] = 1
-    along = modes.covariance[rows] @ widths
-    step = along / (along @ widths).sqrt()[:, None]
-    return torch.stack([modes.z[rows] + point * step for point in _SIGMA_POINTS], 1).flatten(0, 1)
-
-
-class _Truths:
-    """What each fit says of the scene with its blur, and then each with that blur as the scene's own."""
-
-    def __init__(self, model: Whittle, rows: Tensor, fits: SceneFit) -> None:
-        scale, counts = model.optics.scale, model.data.counts
-        power = (model.spectra(fits) * (counts / counts.sum()).view(-1, 1, 1)).sum(1)
-        self.transfer, pixel = (
-            model.forms.transfer(rows, fits.blur, model.frequencies),
-            model.passed.sqrt() / scale,
-        )
-        own = power * with_stray(self.transfer.square(), fits.stray.view(-1, 1, 1))
-        self.seen = (spectrum.with_aliases(own * pixel**2, scale) + fits.noise.view(-1, 1, 1)).repeat(2, 1, 1)
-        self.filters = torch.cat([power * self.transfer, own]) * pixel / self.seen  # Wiener's
-        self.least = (torch.cat([power, own]) - self.filters.square() * self.seen).mean((1, 2))
-
-    def errors(self, index: int, part: float) -> Float[Tensor, "truths"]:
-        """The mean squared error under each truth, if this `part` of one fit's blur is undone."""
-        used = self.filters[index]
-        if part < 1:
-            used = self.filters[len(self.transfer) + index] / (1 - part + part * self.transfer[index])
-        return self.least + ((used - self.filters).square() * self.seen).mean((1, 2))
+    A bell has no zeros to fix its width, and a scene's own spectrum can put it out by a fifth. So it moves
+    towards the width that the edges show, whose errors have other causes.
+    """
+    loose = torch.tensor([[axis.power == 2 for axis in model.forms.forms[row][1:3]] for row in rows])
+    widths = (model.root[rows, -blur.PARAMETERS :: 2] * loose[..., None]).mean(1)  # z to the mean log width
+    along = (modes.covariance[rows] @ widths[..., None])[..., 0]
+    variance, z = (along * widths).sum(1, keepdim=True), modes.z[rows]
+    spreads = z.new_tensor([blur.variances(weights) for weights in _weights(model, rows, z)])
+    bells = torch.tensor([model.forms.forms[row].name == "bell" for row in rows])
+    if (bells := bells & (spreads.amin(1) > _RESOLVED * model.optics.scale**2)).any():
+        first = int(bells.nonzero()[0])
+        powers = model.unpack(rows, z).blur[first, 1::2].exp()
+        shown = edges.stretch(spreads[first], powers) ** 2 * spreads[first]
+        gaps = (shown / spreads[bells]).log().mean(1, keepdim=True) / 2
+        z[bells] += along[bells] * gaps / (variance[bells] + _EDGE_SPREAD**2)
+    return z, along / variance.sqrt().clamp_min(1e-9)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..training.quasi_newton import differentiated, minimise
 from . import blur, spectrum
@@ -31,6 +32,7 @@ _SHARED = 3 + blur.PARAMETERS  # noise, stray power, softness and the blur belon
 _SOFT_START = 4.0  # prior standard deviations of softness, for a second start where the blur is known
 #: The steps between fresh computations of Fisher's information, and the nats by which a fit may then trail.
 _STAGES = ((8, math.inf), (8, 60.0), (25, 20.0))
+_AT_ONCE = 2**19  # values of the spectra's slopes, so that they stay in the cache
 _SETTLED = 0.02  # nats
 
 
@@ -41,8 +43,8 @@ class SceneFit(NamedTuple):
     blur: Float[Tensor, "*R 4"]
 
 
-#: (rows, their fits) -> nats in favour of each.
-Odds = Callable[[Tensor, SceneFit], Tensor]
+#: (rows, their z) -> nats in favour of each.
+Odds = Callable[[Tensor, Tensor], Tensor]
 
 
 class Modes(NamedTuple):
@@ -51,6 +53,7 @@ class Modes(NamedTuple):
     z: Float[Tensor, "R P"]
     covariance: Float[Tensor, "R P P"]
     evidence: Float[Tensor, "R"]
+    spectral: Float[Tensor, "R"]  # the part of it that comes from the periodograms
 
 
 class Whittle:
@@ -109,7 +112,7 @@ class Whittle:
         other = torch.zeros_like(loss)
         for stage, (steps, lag) in enumerate(_STAGES):
             if odds is not None and stage == 1:
-                other = odds(rows, self.unpack(rows, z[rows]))
+                other = odds(rows, z[rows])
             rows = rows[(loss - other[rows] <= (loss - other[rows]).min() + lag) | (rows == 0)]
             found = minimise(
                 partial(differentiated, partial(self._loss_among, rows)),
@@ -123,8 +126,8 @@ class Whittle:
         covariance, evidence = torch.zeros_like(self.root), torch.full_like(z[:, 0], -math.inf)
         covariance[rows], evidence[rows] = information.inverse(), -loss - information.slogdet()[1] / 2
         if odds is not None:
-            evidence[rows] += odds(rows, self.unpack(rows, z[rows]))
-        return Modes(z, covariance, evidence)
+            other[rows] = odds(rows, z[rows])
+        return Modes(z, covariance, evidence + other, evidence)
 
     def loss(self, rows: Tensor, z: Float[Tensor, "r P"]) -> Float[Tensor, "r"]:
         misfit = self._surprise(self.expected(rows, self.unpack(rows, z))).log().sum((1, 2, 3))
@@ -134,29 +137,34 @@ class Whittle:
         return self.loss(rows[some], z)
 
     def misfit(self, row: Tensor, z: Float[Tensor, "P"]) -> float:
-        """How far the periodograms stray from a fit where they are above the noise, as a variance of logs."""
+        """How far the periodograms stray from a fit where they are above the noise, as a variance of logs.
+
+        What comes of averaging only so many patches is taken off.
+        """
         at = self.unpack(row[None], z[None])
         expected = self.expected(row[None], at)[0]
         weight = self.counts * (1 - at.noise * self.data.noisiness / expected).square()
-        return float((weight * (self.data.power / expected).log().square()).sum() / weight.sum())
+        chance = 1 / (2 * self.data.counts.view(-1, 1, 1))  # each patch gives two signs of a frequency
+        return float((weight * ((self.data.power / expected).log().square() - chance)).sum() / weight.sum())
 
     def information(self, rows: Tensor, z: Float[Tensor, "r P"]) -> Float[Tensor, "r P P"]:
         """Fisher's, with the prior's. The few shared parameters are differenced, for the price of a step."""
-        step, (count, size), own = 1e-6, z.shape, spectrum.COUNT
-        moves = step * torch.eye(size, dtype=z.dtype)[-_SHARED:]
-        information = z.new_zeros(count, size, size)
-        for total, row, here in zip(information, rows[:, None], z[:, None], strict=True):
-            at, repeated = self.unpack(row, here), row.expand(_SHARED)
-            expected, moved = self.expected(row, at)[0], self.unpack(repeated, here + moves)
-            by_own = self._leaked(self._through(row, at)[0, :, None] * self.features)
-            by_shared = (self.expected(repeated, moved) - expected).transpose(0, 1) / step
-            weight = (self.trust * self.counts / self._surprise(expected)).sqrt() / expected
-            slopes = (torch.cat([by_own, by_shared], 1) * weight[:, None]).flatten(2)
-            to_z = torch.block_diag(self.root[0, :-_SHARED, :-_SHARED], moves[:, -_SHARED:] / step)
-            for group, block in enumerate(slopes @ slopes.mT):
-                chain = torch.cat([to_z[group * own : (group + 1) * own], to_z[-_SHARED:]])
-                total += chain.T @ block @ chain
-        return information.nan_to_num(0, 0, 0) + torch.eye(size, dtype=z.dtype)
+        most = max(1, _AT_ONCE // (len(self.counts) * self.features.numel()))
+        parts = [self._information(*part) for part in zip(rows.split(most), z.split(most), strict=True)]
+        return torch.cat(parts).nan_to_num(0, 0, 0) + torch.eye(z.shape[1], dtype=z.dtype)
+
+    def _information(self, rows: Tensor, z: Float[Tensor, "r P"]) -> Float[Tensor, "r P P"]:
+        step, shared = 1e-6, torch.eye(z.shape[1], dtype=z.dtype)[-_SHARED:]
+        repeated, moved = rows.repeat_interleave(1 + _SHARED), z[:, None] + step * pad(shared, (0, 0, 1, 0))
+        near = self.expected(repeated, self.unpack(repeated, moved.flatten(0, 1))).unflatten(0, (len(z), -1))
+        expected = near[:, 0]
+        by_own = self._leaked(self._through(rows, self.unpack(rows, z))[:, :, None] * self.features)
+        by_shared = (near[:, 1:] - near[:, :1]).transpose(1, 2) / step
+        weight = (self.trust * self.counts / self._surprise(expected)).sqrt() / expected
+        slopes = (torch.cat([by_own, by_shared], 2) * weight[:, :, None]).flatten(3)
+        own = self.root[0, :-_SHARED].unflatten(0, (-1, spectrum.COUNT))
+        chain = torch.cat([own, shared.expand(len(own), -1, -1)], 1)  # from z to what each group depends on
+        return (chain.mT @ (slopes @ slopes.mT) @ chain).sum(1)
 
     def unpack(self, rows: Tensor, z: Float[Tensor, "r P"]) -> SceneFit:
         theta = self.centre[rows] + (self.root[rows] @ z[..., None])[..., 0]
@@ -178,7 +186,7 @@ class Whittle:
         return self._leaked(self._through(rows, at)) + at.noise.view(-1, 1, 1, 1) * self.data.noisiness
 
     def _through(self, rows: Tensor, at: SceneFit) -> Float[Tensor, "r G F1 F2"]:
-        passed = self.passed * self.forms.transfer(rows, at.blur, self.frequencies).square()
+        passed = self.passed * self.forms.passed(rows, at.blur, self.frequencies)
         return self.spectra(at) * with_stray(passed, at.stray.view(-1, 1, 1))[:, None]
 
     def _leaked(self, spectra: Tensor) -> Tensor:

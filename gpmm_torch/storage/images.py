@@ -21,7 +21,7 @@ _FIELDS = {
     Optics: "weights scale",
     Light: "positive counts",
     Settings: "edges tolerance samples seed",
-    Prior: "power noise pixel_noise grain doubts excess photon read_noise",
+    Prior: "power noise pixel_noise grain doubts excess photon read_noise softness",
 }
 
 

@@ -19,13 +19,13 @@ def flat(length=7):
 def leaves(shape=(96, 96), seed=0, channels=()):
     """Discs of every size that hide each other, which have the spectrum and the edges of a photograph."""
     rng = np.random.default_rng(seed)
-    rows, columns = np.indices([2 * side for side in shape]) / 2
-    scene = np.full(rows.shape + channels, 0.5)
+    rows, columns = (np.arange(2 * side) / 2 for side in shape)
+    scene = np.full((len(rows), len(columns), *channels), 0.5)
     for radius in 2 / rng.uniform(0.005, 1, shape[0] * shape[1] // 40) ** 0.7:
         row, column = rng.uniform(0, shape)
-        scene[(rows - row) ** 2 + (columns - column) ** 2 < radius**2] = rng.random() + 0.1 * rng.random(
-            channels
-        )
+        near = slice(*np.searchsorted(rows, [row - radius, row + radius]))
+        inside = (rows[near, None] - row) ** 2 + (columns - column) ** 2 < radius**2
+        scene[near][inside] = rng.random() + 0.1 * rng.random(channels)
     return averaged(scene, 2)
 
 

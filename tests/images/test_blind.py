@@ -5,12 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
-from scipy import ndimage
+from scipy import fft, ndimage
+from skimage import data
 
 import gpmm_torch as gt
 from gpmm_torch.errors import ApproximationWarning
-from tests.images.scenes import bell, coverage, error, flat, leaves, observe
+from gpmm_torch.images.edges import Edges
+from gpmm_torch.images.light import Light
+from gpmm_torch.images.periodograms import Periodograms, patches
+from tests.images.scenes import NOISE, coverage, error, leaves, observe
 
 SCENE = leaves((126, 126))
 NONE = np.ones((1, 1))
@@ -34,7 +39,7 @@ def decibels(result, image, truth):
 def test_strokes_of_one_width_are_not_taken_for_a_blur_of_that_width():
     strokes = ndimage.maximum_filter(np.random.default_rng(0).random((96, 96)) < 0.012, 5)
     image, truth = observe(0.9 - 0.8 * strokes, NONE)
-    result = gt.recover_image(image)
+    result = gt.recover_image(image, samples=1)
     assert result.weights.max() > 0.99 and decibels(result, image, truth) > 0
 
 
@@ -55,6 +60,40 @@ def test_a_slight_blur_is_left_in_with_a_word_and_a_band_that_allows_for_it():
     assert "slight blur" in str(result.summary())
 
 
+def test_a_soft_scene_is_not_sharpened_beyond_itself_along_with_a_slight_blur():
+    image, truth = observe(ndimage.gaussian_filter(SCENE[:100, :100], 0.6), gaussian(0.6))
+    with pytest.warns(ApproximationWarning, match="cannot be told from a soft scene"):
+        result = gt.recover_image(image)
+    assert decibels(result, image, truth) > 0 and coverage(result.predict(), truth) > 0.9
+
+
+def test_an_enlarged_scene_is_left_alone_with_a_word():
+    enlarged = 3 * fft.idctn(fft.dctn(SCENE[:28, :28], norm="ortho"), s=(84, 84), norm="ortho")
+    image, truth = observe(enlarged, NONE)
+    with pytest.warns(ApproximationWarning, match="no detail finer than"):
+        result = gt.recover_image(image, samples=1)
+    assert decibels(result, image, truth) > 0
+
+
+def test_a_flat_window_whose_side_lobes_are_hidden_is_not_undone():
+    with pytest.warns(ApproximationWarning, match="no detail finer than"):
+        result = gt.recover_image(observe(data.cell()[202:458, 147:403] / 255, NONE)[0])
+    assert result.weights.max() > 0.9
+
+
+def test_a_lone_soft_object_is_warned_of():
+    with pytest.warns(ApproximationWarning, match="blur is doubtful"):
+        gt.recover_image(observe(data.cell()[250:450, 250:450] / 255, NONE)[0])
+
+
+@pytest.mark.parametrize("guess", [1.3, 1.7])
+def test_edges_show_the_width_of_a_bell_whatever_it_was_taken_for(guess):
+    image = torch.from_numpy(observe(SCENE, gaussian(1.5))[0])
+    edges = Edges(Periodograms.of(patches(image, (32, 32), 100), NOISE**2, True, Light()), 1)
+    stretch = edges.stretch(image.new_full((2,), guess**2), image.new_full((2,), 2.0))
+    assert stretch * guess == pytest.approx(1.5, rel=0.06)
+
+
 @quiet
 def test_a_bell_wider_than_seven_pixels_is_found():
     result = gt.recover_image(observe(SCENE, gaussian(2.5))[0])
@@ -65,7 +104,7 @@ def test_a_bell_wider_than_seven_pixels_is_found():
 def test_a_disc_is_found_and_undone():
     disc = np.hypot(*np.mgrid[-3:4, -3:4]) <= 3
     image, truth = observe(SCENE, disc / disc.sum())
-    result = gt.recover_image(image)
+    result = gt.recover_image(image, samples=1)
     np.testing.assert_allclose(result.weights, disc / disc.sum(), atol=0.003)
     assert result.summary().form == "disc" and error(result.predict().mean, truth) < 0.5 * error(image, truth)
 
@@ -79,12 +118,6 @@ def test_the_search_widens_until_it_holds_a_long_motion():
 def test_a_blur_that_is_wider_than_its_window_is_warned_of():
     with pytest.warns(ApproximationWarning, match="fills its window of 5 x 5"):
         gt.recover_image(observe(SCENE, gaussian(2.5))[0], window=5)
-
-
-@quiet
-@pytest.mark.parametrize("weights", [flat(), bell()], ids=["flat", "bell"])
-def test_a_blur_that_just_fits_its_window_is_not(weights):
-    assert gt.recover_image(observe(SCENE, weights)[0], window=7).summary().doubts == []
 
 
 def test_camera_shake_is_warned_of():

@@ -1,11 +1,13 @@
 """The posterior given the scales, against the dense equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import optimize, signal
 
-from gpmm_torch.images import scales
+from gpmm_torch.images import blur, scales
 from gpmm_torch.images.conditional import Conditional, Frame
 from gpmm_torch.images.optics import Optics
 from gpmm_torch.images.positive import _BARRIER, PositivePosterior
@@ -56,12 +58,15 @@ def test_a_solve_is_the_dense_one(scale, linked, device):
     rhs = torch.randn(ours.nearby.shape, dtype=torch.float64)
     expected = np.linalg.solve(data + prior, rhs.flatten().numpy())
     assert_close(ours.solve(rhs.to(device), 1e-20).flatten().cpu(), expected, 1e-8)
+    if device.type == "cpu":
+        assert_close(ours.settle(rhs, 1e-20).flatten(), expected, 1e-8)
 
 
-def test_the_default_tolerance_bounds_the_error_in_posterior_variances():
+@pytest.mark.parametrize("method", [Conditional.solve, Conditional.settle])
+def test_the_default_tolerance_bounds_the_error_in_posterior_variances(method):
     ours, data, prior = problem(2, False)
     rhs = 10 * torch.randn(ours.nearby.shape, dtype=torch.float64)
-    error = ours.solve(rhs, 1e-3).flatten().numpy() - np.linalg.solve(data + prior, rhs.flatten().numpy())
+    error = method(ours, rhs, 1e-3).flatten().numpy() - np.linalg.solve(data + prior, rhs.flatten().numpy())
     assert 0 < error @ (data + prior) @ error / len(error) < 1e-3
 
 
@@ -83,6 +88,21 @@ def test_the_local_variance_is_the_exact_one_where_everything_is_the_same_everyw
     sensor = mixing(shape, period, 1)
     exact = np.linalg.inv(50 * sensor.T @ sensor + prior_precision(precisions.numpy())).diagonal()
     assert float(ours.local_variances()[-1, 12, 12]) == pytest.approx(exact.reshape(period)[12, 12], rel=0.02)
+
+
+def test_points_with_a_width_give_the_sharp_scene_of_a_wider_blur_spread_by_that_width(monkeypatch):
+    monkeypatch.setattr(PositivePosterior, "rounds", 5)
+    counts = torch.from_numpy(np.random.default_rng(0).poisson(9, (6, 7)) * 1.0)
+    prior = Prior(torch.ones(8, 8, dtype=torch.float64), 9.0, 9.0, grain=0.5, photon=1.0)
+    settings = Settings(torch.device("cpu"), edges=True, tolerance=1e-8, samples=1, seed=0)
+    spread = blur.bell([0.3, 0.3]).numpy()
+    soft, sharp = (
+        PositivePosterior(
+            counts, Optics(torch.from_numpy(weights), 1), replace(prior, softness=own), settings
+        )
+        for weights, own in ((BLUR, 0.3), (signal.convolve2d(BLUR, spread), 0.0))
+    )
+    assert_close(soft.mean(), signal.convolve2d(sharp.latent, spread, "same", "wrap")[sharp.inside], 1e-8)
 
 
 def test_counts_give_the_mode_that_a_general_optimiser_finds():

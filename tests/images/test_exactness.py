@@ -107,6 +107,22 @@ def test_the_forms_of_blur_are_their_formulas_and_pass_what_a_fourier_transform_
         assert_close(transfers[row].abs(), abs(np.fft.fft2(expected / expected.sum(), (16, 16)))[:9, :9])
 
 
+def test_a_cutoff_takes_power_from_the_scene_and_is_no_blur():
+    cutoff, frequencies = blur.Falloff.cutoff(1.2), spectrum.midpoints(8)
+    forms = blur.Forms.of([FORMS[0], blur.Form(blur.CUTOFF, cutoff, cutoff, tied=True)])
+    passed = forms.passed(torch.arange(2), forms.centre, [frequencies] * 2)
+    assert_close(passed[1], np.exp(-((np.hypot(*np.meshgrid(frequencies, frequencies)) / 1.2) ** 10)))
+    assert_close(passed[0], blur.transfer(forms.weights(0, forms.centre[0]), [frequencies] * 2).square())
+    assert forms.weights(1, forms.centre[1]).tolist() == [[1.0]]
+
+
+@pytest.mark.parametrize("variances", [(0.002, 0.3), (0.0, 5.0)])
+def test_a_bell_has_the_variances_that_are_asked_for(variances):
+    weights = blur.bell(list(variances)).numpy()
+    places = np.indices(weights.shape) - np.array(weights.shape)[:, None, None] // 2
+    assert (weights * places**2).sum((1, 2)) == pytest.approx(variances, rel=1e-3)
+
+
 def test_the_information_is_the_curvature_of_the_loss_where_the_data_are_as_expected():
     image = torch.from_numpy(scenes.observe(scenes.leaves((46, 54)), scenes.bell())[0])
     data = Periodograms.of(patches(image, (12, 16), 100), 1e-8, False, Light())

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import gpmm_torch as gt
 from gpmm_torch import errors
+from gpmm_torch.storage.images import SavedImage
 from tests.images.scenes import NOISE, bell, coverage, error, flat, honest, leaves, observe
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpmm_torch.errors.ApproximationWarning")
@@ -26,6 +27,16 @@ def blind_small():
     return gt.recover_image(SMALL).predict()
 
 
+@functools.cache
+def known_small():
+    return gt.recover_image(SMALL, weights=BELL).predict()
+
+
+@functools.cache
+def finer_small():
+    return gt.recover_image(SMALL, 1, 2, edges=False).predict()
+
+
 @pytest.mark.parametrize(
     ("down", "across"),
     [(bell(), bell()), (flat(), flat()), (flat(5), flat(5)), (flat(1), flat()), (flat(), bell(1.2))],
@@ -41,17 +52,21 @@ def test_a_planted_blur_and_noise_are_found_and_undone(down, across):
     assert result.summary().noise_stddev == pytest.approx([NOISE], rel=0.1)
     assert error(prediction.mean, truth) < 0.6 * error(image, truth)
     assert honest(prediction, truth)
+    if np.array_equal(down, across):  # a blur that just fits its window is not warned of
+        assert result.summary().doubts == []
 
 
 def test_an_even_window_is_placed_as_scipy_places_it():
     image = ndimage.uniform_filter(SCENE, 4) + NOISE * np.random.default_rng(0).normal(size=SCENE.shape)
-    assert error(gt.recover_image(image, window=4).predict().mean, SCENE) < 0.5 * error(image, SCENE)
+    assert error(gt.recover_image(image, window=4, samples=1).predict().mean, SCENE) < 0.5 * error(
+        image, SCENE
+    )
 
 
 def test_borders_do_not_ring_where_opposite_sides_differ():
     scene = SCENE + np.linspace(0, 5, SCENE.shape[1])
     image, truth = observe(scene, flat())
-    prediction = gt.recover_image(image).predict()
+    prediction = gt.recover_image(image, samples=2).predict()
     border = np.pad(np.zeros(np.array(image.shape) - 16, bool), 8, constant_values=True)
     assert error(prediction.mean[border], truth[border]) < 0.7 * error(image[border], truth[border])
     assert prediction.stddev[0, 0] > prediction.stddev[60, 80]
@@ -73,7 +88,7 @@ def test_scales_that_follow_the_picture_lower_the_error_and_put_the_band_where_i
 )
 def test_a_finer_grid_beats_cubic_interpolation(scale, window, weights):
     image, truth = observe(SCENE[:, :126], weights, scale=scale)
-    prediction = gt.recover_image(image, window, scale).predict()
+    prediction = gt.recover_image(image, window, scale, samples=2).predict()
     cubic = ndimage.zoom(image, scale, order=3, mode="nearest", grid_mode=True)
     assert error(prediction.mean, truth) < 0.93 * error(cubic, truth)
     assert 0.88 < coverage(prediction, truth) < 0.99
@@ -112,9 +127,9 @@ def test_the_blur_and_noise_are_learnt_when_no_patch_is_whole():
 
 def test_colour_channels_inform_each_other():
     image, truth = observe(leaves(channels=(3,)), BELL)
-    together = gt.recover_image(image, weights=BELL).predict()
-    apart = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL).predict()
-    first = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, channel_axis=0).predict()
+    together = gt.recover_image(image, weights=BELL, samples=2).predict()
+    apart = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, samples=1).predict()
+    first = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, channel_axis=0, samples=2).predict()
     assert error(together.mean, truth) < 0.97 * error(np.moveaxis(apart.mean, 0, -1), truth)
     assert honest(together, truth)
     np.testing.assert_allclose(np.moveaxis(first.mean, 0, -1), together.mean, atol=1e-5)
@@ -126,7 +141,7 @@ def test_frames_share_the_blur_and_keep_their_own_units_and_noise():
     ]
     units = np.array([1, 1000, 1e-3])
     images, truths = (np.stack(part) * units[:, None, None] for part in zip(*frames, strict=True))
-    result = gt.recover_image(images)
+    result = gt.recover_image(images, samples=1)
     np.testing.assert_allclose(result.weights, 1 / 49, atol=0.003)
     assert result.summary().noise_stddev == pytest.approx(units * (0.002, 0.01, 0.005), rel=0.15)
     assert "3 frames, recovered slice by slice" in str(result.summary())
@@ -135,7 +150,7 @@ def test_frames_share_the_blur_and_keep_their_own_units_and_noise():
 
 
 def test_grey_stored_as_opaque_colour_gives_the_grey_result():
-    grey = gt.recover_image(SMALL, weights=BELL).predict()
+    grey = known_small()
     colour = gt.recover_image(np.dstack([SMALL] * 3 + [np.ones_like(SMALL)]), weights=BELL).predict()
     for channel in range(3):
         assert_same(colour.mean[..., channel], grey)
@@ -153,7 +168,7 @@ def test_a_sharp_alpha_mask_is_left_alone_and_the_colours_are_deblurred_as_witho
 @pytest.mark.parametrize("photons", [False, True])
 def test_a_saved_image_opens_whole(photons, tmp_path):
     image = np.random.default_rng(0).poisson(200 * SMALL) if photons else np.dstack([SMALL, SMALL > 0.5])
-    result = gt.recover_image(image[:24, :28], window=1 if photons else "auto", counts=photons)
+    result = gt.recover_image(image[:24, :28], window=1 if photons else "auto", counts=photons, samples=1)
     result.save(tmp_path / "image.gpmm", {"of": "leaves"})
     loaded = gt.load(tmp_path / "image.gpmm")
     assert isinstance(loaded, gt.ImageRecovery) and loaded.metadata == {"of": "leaves"}
@@ -163,18 +178,25 @@ def test_a_saved_image_opens_whole(photons, tmp_path):
     np.testing.assert_allclose(ours.sample(1, seed=1), theirs.sample(1, seed=1), rtol=1e-6)
 
 
+def test_a_saved_prior_without_a_softness_has_none():
+    result = gt.recover_image(SMALL[:20, :20], weights=BELL, edges=False)
+    record = SavedImage(result._model, result._kind, result._computed(), {}).record()
+    del record["priors"][0][1]["softness"]
+    assert SavedImage.of(record | {"kind": result._kind, "metadata": {}}).model.priors[0, 0].softness == 0
+
+
 def test_inference_mode_and_the_default_device_change_nothing():
     with torch.inference_mode(), torch.device("meta"):
         mean = gt.recover_image(torch.from_numpy(SMALL), 1, device="cpu").predict().mean
     np.testing.assert_allclose(mean, gt.recover_image(SMALL, 1, device="cpu").predict().mean)
 
 
-@pytest.mark.parametrize(("unit", "level"), [(1e-30, 0), (1e30, 0), (-255, 1e6)])
+@pytest.mark.parametrize(("unit", "level"), [(1e-30, 0), (-1e30, 4e33)])
 def test_units_do_not_matter_and_nothing_is_clipped(unit, level):
     base, moved = blind_small(), gt.recover_image(unit * SMALL + level).predict()
     assert_same((moved.mean - level) / unit, base)
     np.testing.assert_allclose(moved.stddev / abs(unit), base.stddev, rtol=0.02)
-    base, moved = (gt.recover_image(y, 1, 2, edges=False).predict() for y in (SMALL, unit * SMALL + level))
+    base, moved = finer_small(), gt.recover_image(unit * SMALL + level, 1, 2, edges=False).predict()
     np.testing.assert_allclose((moved.mean - level) / unit, base.mean, atol=1e-4)
     np.testing.assert_allclose(moved.stddev / abs(unit), base.stddev, rtol=1e-3)
 
@@ -192,7 +214,7 @@ def test_given_weights_and_noise_are_used_as_given():
 
 def test_an_image_without_noise_is_sharpened_further():
     image, truth = observe(SCENE[:86, :86], BELL, noise=0)
-    assert error(gt.recover_image(image).predict().mean, truth) < 0.25 * error(image, truth)
+    assert error(gt.recover_image(image, samples=1).predict().mean, truth) < 0.25 * error(image, truth)
 
 
 @pytest.mark.parametrize("value", [0, 0.1, 200])
@@ -207,7 +229,9 @@ def test_a_constant_image_stays_constant(value):
     ("shape", "window"), [((1, 1), 1), ((2, 2), 2), ((1, 40), (1, 5)), ((7, 7), 7), ((8, 200), 7)]
 )
 def test_tiny_and_thin_images_give_finite_answers(shape, window):
-    prediction = gt.recover_image(np.random.default_rng(0).normal(size=shape).cumsum(1), window).predict()
+    prediction = gt.recover_image(
+        np.random.default_rng(0).normal(size=shape).cumsum(1), window, samples=1
+    ).predict()
     assert prediction.mean.shape == shape and np.isfinite([prediction.mean, prediction.stddev]).all()
 
 
@@ -226,12 +250,13 @@ def test_tensors_come_back_as_they_came_and_are_left_unchanged(device):
     image = torch.tensor(SMALL, dtype=torch.float32).to(device)
     mean = gt.recover_image(image, weights=BELL, samples=1, device=device).predict().mean
     assert (mean.dtype, mean.device) == (image.dtype, image.device)
-    assert_same(mean.cpu().numpy(), gt.recover_image(SMALL, weights=BELL).predict())
+    assert_same(mean.cpu().numpy(), known_small())
     np.testing.assert_array_equal(image.cpu(), SMALL.astype("float32"))
 
 
 def test_the_plot_shows_the_image_before_and_after(tmp_path):
-    figure = gt.recover_image(np.stack([SMALL, SMALL]), weights=BELL, scale=2).plot(tmp_path / "plot.png")
+    result = gt.recover_image(np.stack([SMALL, SMALL]), weights=BELL, scale=2, samples=1, tolerance=0.1)
+    figure = result.plot(tmp_path / "plot.png")
     shapes = {axes.get_title(): axes.images[0].get_array().shape for axes in figure.axes if axes.images}
     assert (shapes["observed"], shapes["recovered"]) == ((40, 48), (80, 96))
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
