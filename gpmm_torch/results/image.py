@@ -24,7 +24,16 @@ if TYPE_CHECKING:
 
 
 class ImageRecovery:
-    """A recovered image. Everything it gives is in the caller's units, layout and kind of array."""
+    """A recovered image. Everything it gives is in the caller's units, layout and kind of array.
+
+    Example:
+        >>> from scipy import ndimage
+        >>> scene = np.kron(np.eye(3), np.ones((8, 8)))
+        >>> image = ndimage.uniform_filter(scene, 3) + np.random.default_rng(0).normal(0, 0.01, scene.shape)
+        >>> result = gt.recover_image(image, weights=np.ones((3, 3)) / 9, samples=1)
+        >>> result
+        ImageRecovery(window=(3, 3), scale=1)
+    """
 
     def __init__(
         self, model: ImageModel, kind: Kind, moments: Float[Tensor, "2 T C h w"] | None = None
@@ -33,7 +42,13 @@ class ImageRecovery:
         self.metadata: dict[str, Any] = {}
 
     def predict(self) -> Prediction:
-        """The sharp image, `scale` times finer than the one given. It is computed once, and never clipped."""
+        """The sharp image, `scale` times finer than the one given. It is computed once, and never clipped.
+
+        Example:
+            >>> sharp = result.predict()
+            >>> sharp.mean.shape, sharp.stddev.shape
+            ((24, 24), (24, 24))
+        """
         (mean, variance), model = self._computed(), self._model
         return (_NeverNegative if model.light.positive else Prediction)(
             model.planes.mean(mean),
@@ -44,15 +59,29 @@ class ImageRecovery:
 
     @property
     def weights(self) -> Any:
-        """The (rows, columns) blur, in pixels of the result and without the averaging that `scale` adds."""
+        """The (rows, columns) blur, in pixels of the result and without the averaging that `scale` adds.
+
+        Example:
+            >>> result.weights.shape, round(float(result.weights.sum()), 6)
+            ((3, 3), 1.0)
+        """
         return self._kind.array(self._model.weights.clone())
 
     def summary(self) -> ImageSummary:
-        """What was learnt, what is doubtful, and how the image is solved. Print it, or read its fields."""
+        """What was learnt, what is doubtful, and how the image is solved. Print it, or read its fields.
+
+        Example:
+            >>> result.summary().learnt, result.summary().doubts
+            (False, [])
+        """
         return self._model.summary()
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The image before and after, its standard deviation and the blur. Of a stack, the first frame."""
+        """The image before and after, its standard deviation and the blur. Of a stack, the first frame.
+
+        Example:
+            >>> figure = result.plot()
+        """
         (mean, variance), planes = self._computed(), self._model.planes.first_frame()
         return draw_comparison(
             planes.mean(planes.values).numpy(),
@@ -63,7 +92,13 @@ class ImageRecovery:
         )
 
     def save(self, path: PathLike, metadata: dict[str, Any] | None = None) -> None:
-        """Write the image, its fit and its prediction to one file, for `load`. `metadata` is any JSON."""
+        """Write the image, its fit and its prediction to one file, for `load`. `metadata` is any JSON.
+
+        Example:
+            >>> result.save("sharp.gpmm", {"exposure": 30})
+            >>> gt.load("sharp.gpmm").metadata
+            {'exposure': 30}
+        """
         metadata = self.metadata if metadata is None else metadata
         save(SavedImage(self._model, self._kind, self._computed(), metadata), path)
 

@@ -59,6 +59,7 @@ class _Case(NamedTuple):
 CASES = {
     "sharp": _Case(np.ones((1, 1)), True, -1),
     "Gaussian 0.6": _Case(gaussian(0.6), True, 0),
+    "Gaussian 1.0": _Case(gaussian(1.0), True, None),
     "Gaussian 1.5": _Case(gaussian(1.5), False, 0.3),
     "Gaussian 2.5": _Case(gaussian(2.5), False, -0.5),
     "disc of radius 3": _Case(_DISC / _DISC.sum(), False, -0.5),
@@ -77,7 +78,8 @@ def run(options: Options) -> Iterator[Row]:
     size, most = (64, 1) if options.quick else (256, None)
     for group, names in list(PICTURES.items())[:most]:
         pictures = dict(list(_pictures(names, size).items())[:most])
-        for name, case in list(CASES.items())[2:3] if options.quick else CASES.items():
+        for name in ["Gaussian 1.5"] if options.quick else CASES:
+            case = CASES[name]
             scores = {key: _deblurred(picture, case, options.device) for key, picture in pictures.items()}
             yield from _rows(f"{group}, {name}", scores, case.against_input, case.target)
         scores = {key: _upscaled(picture, options.device) for key, picture in pictures.items()}
@@ -89,10 +91,12 @@ def run(options: Options) -> Iterator[Row]:
             ]
             yield next(_rows(f"{group}, camera shake", dict(zip(pictures, found, strict=True)), True, None))
     if not options.quick:
-        soft = {
-            key: _deblurred(p, CASES["sharp"], options.device) for key, p in _pictures(_SOFT, size).items()
-        }
-        yield next(_rows("soft pictures taken as sharp", soft, True, -1))
+        for name, pictures in (
+            ("soft pictures", _pictures(_SOFT, size)),
+            ("all of cell", _pictures("cell", 999)),
+        ):
+            soft = {key: _deblurred(p, CASES["sharp"], options.device) for key, p in pictures.items()}
+            yield next(_rows(f"{name} taken as sharp", soft, True, -1))
         yield from stars(options.device)
     yield from _costs(options)
 
@@ -151,13 +155,17 @@ def _score(
 def stars(device: torch.device) -> Iterator[Row]:
     """Stars of 300 to 100,000 counts on a sky of 20, through a known Gaussian blur of 1.5 pixels."""
     blur, side = gaussian(1.5), 128
-    for name, own in (("points", np.ones((1, 1))), ("0.8 pixels wide", gaussian(0.8))):
+    kinds = {"points": (0, False), "0.8 pixels wide": (0.8, False), "as wide, between pixels": (0.8, True)}
+    for name, (width, anywhere) in kinds.items():
         found = []
         for seed in (10, 11, 12):
-            rng, scene = np.random.default_rng(seed), np.zeros((side + 10, side + 10))
+            rng = np.random.default_rng(seed)
             fluxes = np.minimum(300 * rng.uniform(size=side**2 // 300) ** -1.3, 1e5)
-            np.add.at(scene, tuple(rng.integers(8, side + 2, (2, len(fluxes)))), fluxes)
-            scene = 20 + signal.fftconvolve(scene, own, "same").clip(0)
+            places = rng.integers(8, side + 2, (2, len(fluxes), 1))
+            away = np.arange(side + 10) - places - (rng.uniform(-0.5, 0.5, places.shape) if anywhere else 0)
+            lines = np.exp(-(away**2) / (2 * width**2)) if width else away == 0
+            down, across = lines / lines.sum(-1, keepdims=True)
+            scene = 20 + down.T @ (fluxes[:, None] * across)
             counts, truth = rng.poisson(signal.fftconvolve(scene, blur, "valid")) * 1.0, scene[5:-5, 5:-5]
             prediction = recover_image(counts, weights=blur, device=device).predict()
             (lower, upper), ours = prediction.interval(0.95), psnr(prediction.mean, truth)
