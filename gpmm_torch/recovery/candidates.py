@@ -66,7 +66,16 @@ class Catalogue:
     stages: tuple[Stage, ...] = ()
     extras: tuple[Ingredient, ...] = ()
     cycles: tuple[Cycle, ...] = ()
-    few: int | None = None  # how many of the bases are fitted under a link or heavy tails
+    #: How many of the bases are fitted under a link or outliers, and under jumps or bursts.
+    with_state: int | None = None
+    with_kicks: int | None = None
+
+    def worth_fitting(self, leader: Candidate) -> tuple[Candidate, ...]:
+        """The bases to fit with what the `leader` has beside its own."""
+        if any(isinstance(part, Jumps | Swells) for part in leader):
+            return self.bases[: self.with_kicks]
+        has_state = any(isinstance(part, Positive | Outliers) for part in leader)
+        return self.bases[: self.with_state if has_state else None]
 
     def gaussian(self) -> Catalogue:
         """Without what is inferred along one signal, which signals cannot share."""
@@ -103,11 +112,14 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     known = tuple(season for season in seasons if season.cycle.given)
     instruments = tuple(_instruments(settings, scaling))
     kernels = _kernels(settings.kernel, bool(given), signals, scaling)
-    few = signals.policy.bases_with_state + signals.separate
+    with_state, with_kicks = (
+        signals.policy.bases_with_state + signals.separate,
+        signals.policy.bases_with_kicks,
+    )
     if settings.indicators is not None:
         indicators = settings.indicators.standard(scaling.origin, scaling.unit)
         kernels = _with_indicators(kernels, Covariates.of(indicators, signals, cycles))
-        few = len(kernels)
+        with_state = with_kicks = len(kernels)
     bases = tuple(kernel + instruments + known for kernel in kernels)
     link = _link(settings, signals)
     if not (settings.kernel == "auto" and signals.y.any()):  # a named kernel is the whole of the prior
@@ -121,7 +133,7 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     swells = Stage((Swells(),) * (signals.windows.count <= signals.policy.searched))
     extras = (Rhythm(), *(() if known else (Line(), Overtones()))) * line
     stages = shapes, shapes, link, seasonal, bursts, swells
-    return Catalogue(bases, stages, extras, cycles, few).without(signals.policy.without)
+    return Catalogue(bases, stages, extras, cycles, with_state, with_kicks).without(signals.policy.without)
 
 
 def _with_indicators(kernels: list[Candidate], covariates: Covariates) -> list[Candidate]:
@@ -178,7 +190,7 @@ def _kernels(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) 
     elif signals.weights is None:  # at first, grain under a bell would pass for a sharp signal under no blur
         bases = [two_scales, rough, (*two_scales, Grain()), smooth, middling]
     else:
-        bases = [(*two_scales, Grain()), rough, smooth, middling]
+        bases = [(*two_scales, Grain()), rough, (*smooth, Grain()), smooth, middling]
     evenly = windows.lattice is not None and (signals.weights is None or signals.weights.shape[-2] == 1)
     is_small = windows.count * windows.size <= signals.policy.rbf_measurements
     if is_small or (evenly and windows.count <= signals.policy.rbf_observations) or windows.dims > 1:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..kernels.profile import interpolate
 from ..observations import Rows
 from ..repeatable import median
+from .arguments import are_separate
 from .signals import Signals
 
 if TYPE_CHECKING:
@@ -46,7 +47,8 @@ def with_features(signals: Signals) -> Signals:
     }
     if windows.dims == 1 and windows.count >= 24:
         features |= _jump(signals, width) | _season(signals, width)
-    return replace(signals, separate=gap < 0.6 and width < 1.5, features=signals.features | features)
+    separate = gap < 0.6 and (width < 1.5 or are_separate(windows))  # a wide last group raises the mean
+    return replace(signals, separate=separate, features=signals.features | features)
 
 
 def filled(signals: Rows) -> Float[Tensor, "B S N"]:

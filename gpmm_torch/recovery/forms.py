@@ -76,5 +76,5 @@ def widths_of(
     rungs = torch.tensor(ladder, dtype=spans.dtype).to(spans.device) * math.log(_RATIO)
     rates = (usual * rungs.exp()) ** -power / power
     odds = -torch.where(rungs > 0, (scores := (rungs / _SPREAD).square()) / 2, scores.log1p())
-    spreads = torch.full_like(rungs, power * math.log(_RATIO) / 3).unsqueeze(-1)
+    spreads = torch.full_like(rungs, power * math.log(_RATIO) / 5).unsqueeze(-1)
     return -rates.unsqueeze(-1) * (spans / reach) ** power, spreads, odds.log_softmax(0)

@@ -34,6 +34,15 @@ class Fitted(NamedTuple):
     bonus: Float[Tensor, " R"]  # the log evidence under heavy tails, less that with the scales as they stand
 
 
+def fitted(
+    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
+) -> Fitted:
+    """The parameters, and any heights and scales with them."""
+    if cases.state:
+        return _alternated(objective, cases, z, covariance, limit, effort)
+    return Fitted(cases, optimised(objective, cases, z, covariance, limit, effort), torch.zeros_like(z[:, 0]))
+
+
 def optimised(
     objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
 ) -> Minima:
@@ -49,7 +58,7 @@ def optimised(
     )
 
 
-def alternated(
+def _alternated(
     objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
 ) -> Fitted:
     """Each row stops by itself: when a round gains nothing, or when it cannot catch up with the best."""

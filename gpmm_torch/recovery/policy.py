@@ -77,10 +77,14 @@ class Policy:
     round_tolerance: float = 1.0
     #: The excess kurtosis from which heavy tails are fitted at all.
     heavy: float = 0.6
-    #: How many of the bases are fitted under a link or heavy tails, which cost more and need less of them.
+    #: How many of the bases are fitted under a link or outliers, which cost more, and under jumps or bursts,
+    #: which also leave the kernel little to explain.
     bases_with_state: int = 4
+    bases_with_kicks: int = 2
     #: How far behind the best such a fit is given up.
     behind: float = 4.0
+    #: How far behind the best an optimum gets a Hessian of its own, and a kind of window the other kernels.
+    contending: float = 8.0
     #: How far behind the best an optimum is dropped, and what an addition must gain to be built on.
     hopeless: float = 25.0
     worthwhile: float = 3.0
@@ -90,7 +94,7 @@ class Policy:
     trusted: float = 60.0
     #: A wide response to a rough signal passes for a narrow one to a smooth signal, so the evidence for a
     #: width is cut this much more.
-    doubt_of_widths: float = 4.0
+    doubt_of_widths: float = 6.0
 
 
 POLICY = Policy()

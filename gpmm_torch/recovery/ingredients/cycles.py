@@ -14,6 +14,8 @@ from ..signals import Signals
 from ..unseen import Cycle, cycle_size
 from .base import Ingredient, Parameter, Prior, Values, finest_scale, only_if
 
+#: Of a visible pattern's variance. Drift dies away, so more would let it fade far from where it was seen.
+_MOST_DRIFT = 0.08
 _FOREVER = 1e4  # times the length of the record
 
 
@@ -133,10 +135,12 @@ class Season(Ingredient):
             size = 2 * cycle_size(signals).log(), 2 * signals.policy.cycle_spread
         else:
             size = signals.features["change"].log(), 2.5
+        # Through separate windows a high harmonic is the alias of a low one, which should get the credit.
+        decay = 0.6 if signals.separate else -0.1
         change, span = signals.features["change"].log(), signals.features["span"].log()
         return [
             Parameter(f"{self._name}.variance", *size, (-1.0, 0.0, 1.0)),
-            Parameter(f"{self._name}.decay", -0.1, 0.8),
+            Parameter(f"{self._name}.decay", decay, 0.8),
             Parameter(f"{self._name}.drift", *((change - 2, 2.5) if self.cycle.hidden else (-3.5, 1.2))),
             Parameter(f"{self._name}.length", (span + math.log(self.cycle.period)) / 2 + 1, 1.5),
         ]
@@ -144,7 +148,7 @@ class Season(Ingredient):
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         cycle, keys = self.cycle, ("variance", "decay", "drift", "length")
         variance, decay, drift, length = (values[f"{self._name}.{key}"].exp() for key in keys)
-        drift = drift if cycle.hidden else drift * variance
+        drift = drift if cycle.hidden else variance / (1 / drift + 1 / _MOST_DRIFT)
         orders = torch.arange(1, max(cycle.fitted) + 1, dtype=decay.dtype, device=decay.device)
         shares, terms = (-decay.unsqueeze(-1) * orders.log()).softmax(-1), []
         for order in cycle.fitted:

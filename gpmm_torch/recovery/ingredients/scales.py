@@ -155,7 +155,7 @@ class Pace(Ingredient):
         terms = tuple(
             replace(t, warp=warp) if t.name in (Main.name, Detail.name) else t for t in latent.terms
         )
-        return prior.with_latent(replace(latent, terms=terms))
+        return prior.with_latent(replace(latent, terms=()).plus(*terms))
 
 
 def _lengths(signals: Signals) -> Tensor:

@@ -1,0 +1,218 @@
+"""Fitting candidates from the modes found so far, and keeping the new ones. search.py says which to try."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from ..training.quasi_newton import Minima, curvature_root, root_of_inverse
+from .candidates import Candidate, extends
+from .groups import largest, ranks
+from .inference import Effort, fitted, heaviness, optimised
+from .ingredients import Bursts, Ingredient, Jumps, Swells, Tails
+from .modes import Modes, best_modes
+from .objective import Cases, Objective
+from .sensors import Sensors
+from .signals import Signals
+
+_UNINFORMED = 0.03  # the first guess at the posterior variance of a parameter that is new to a candidate
+
+
+class Explorer:
+    """The modes that have been `found` for a batch of signals, and the ways to reach more from them."""
+
+    def __init__(self, signals: Signals, sensors: Sensors | None, solver: str) -> None:
+        self.signals, self.sensors, self.solver = signals, sensors, solver
+        self.policy, self.found = signals.policy, list[Modes]()
+        self.tried: dict[Candidate, Tensor] = {}  # the signals that each addition has been tried on
+        self.best = torch.full_like(signals.features["span"], -torch.inf)  # each signal's best evidence
+
+    def leaders(self, count: int) -> list[Modes]:
+        """The `count` best modes of each signal's best candidate."""
+        if not self.found:
+            return []
+        leaders = {modes.objective: modes.signal for modes in best_modes(self.found, 1, self.policy.hopeless)}
+        return [
+            m[torch.isin(m.signal, leaders[m.objective])].best(count)
+            for m in self.found
+            if m.objective in leaders
+        ]
+
+    def has(self, modes: Modes) -> Tensor:
+        """Which of the signals have one of these modes."""
+        return torch.zeros_like(self.best, dtype=torch.bool).index_fill(0, modes.signal, True)
+
+    def of(self, modes: Modes, signal: Tensor) -> Modes:
+        """From at most one mode for each signal, those of these signals."""
+        rows = torch.arange(len(modes), device=signal.device)
+        return modes[torch.zeros_like(self.best, dtype=torch.long).scatter(0, modes.signal, rows)[signal]]
+
+    def restrict(self, found: list[Modes]) -> None:
+        """Forget all but these."""
+        self.found, self.tried = found, {modes.objective.candidate: self.has(modes) for modes in found}
+        self.best = torch.full_like(self.best, -torch.inf)
+        for modes in self.found:
+            self.best = torch.maximum(self.best, largest(modes.evidence, modes.signal, len(self.best)))
+
+    def try_each(self, options: tuple[Ingredient, ...], leaders: list[Modes]) -> Tensor:
+        """For each signal, which of the options raised its best evidence most, or -1."""
+        winner = torch.full_like(self.best, -1, dtype=torch.long)
+        for index, option in enumerate(options):
+            so_far = self.best
+            for modes in leaders:
+                candidate = (*modes.objective.candidate, option)
+                tried = self.tried.get(candidate, self.has(modes[:0]))
+                self.tried[candidate] = tried | self.has(modes)
+                self.add(option, modes[~tried[modes.signal]])
+            winner = torch.where(self.best > so_far, index, winner)
+        return winner
+
+    def add(self, extra: Ingredient, parents: Modes) -> None:
+        kept = tuple(part for part in parents.objective.candidate if type(part) is not extra.replaces)
+        has_source = not isinstance(extra, Swells) or kept != parents.objective.candidate
+        if has_source and not (extra.cheap_only and parents.cases.state) and extends(kept, extra):
+            self.branch((*kept, extra), parents)
+
+    def branch(self, candidate: Candidate, parents: Modes, afresh: tuple[str, ...] = ()) -> None:
+        """Fit `candidate` from each of `parents` whose signal it may suit. Some parameters start `afresh`.
+
+        If it infers nothing that they do not, it keeps their heights and scales, which costs far less.
+        """
+        if (
+            len(parents) == 0
+            or len(parents := parents[self._log_prior(candidate)[parents.signal].isfinite()]) == 0
+        ):
+            return
+        objective, old = self.objective(candidate), parents.objective
+        shared = [name for name in objective.names if name in old.names and not name.startswith(afresh)]
+        known = {name: parents.z[:, old.names.index(name)] for name in shared}
+        cases = objective.with_first_state(parents.cases)
+        inherits = cases.state.keys() == parents.cases.state.keys()
+        if isinstance(candidate[-1], Bursts) and not inherits:  # jumps must not keep their places for free
+            cases = _blurred(cases, Bursts.runs[0] + 1)
+        z = objective.start(cases, known, parents.sensor)
+        # The parents' covariance carries over too, which saves a Hessian.
+        carry = torch.zeros(objective.size, old.size, dtype=z.dtype, device="cpu")
+        carry[objective.columns(shared), old.columns(shared)] = 1
+        root = carry.to(z.device) @ parents.root
+        covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1))).to(z.device)
+        if isinstance(candidate[-1], Tails) and candidate[-1].name not in parents.cases.state:
+            rows = (heaviness(objective, cases, z) > self.policy.heavy).nonzero()[:, 0]
+            cases, z, covariance = cases[rows], z[rows], covariance[rows]
+        if len(z) == 0:
+            return
+        before = self.best
+        modes = self.fit(objective, cases, z, covariance, parents.bonus if inherits else None)
+        self.keep(modes if inherits or type(candidate[-1]) is not Jumps else self._shaken(modes, before))
+
+    def also(
+        self,
+        modes: Modes,
+        signal: Tensor,
+        hypothesis: Tensor,
+        sensor: Tensor,
+        keep: int = 3,
+        held: bool = False,
+        sharp_too: bool = False,
+    ) -> Modes:
+        """`modes`, and those reached from the most promising of these sensors with the best kernel so far."""
+        if len(signal) == 0:
+            return modes
+        objective, parents = modes.objective, self.of(modes.best(1), signal)
+        cases = replace(parents.cases, signal=signal, hypothesis=hypothesis)
+        z = torch.cat([parents.z[:, : len(objective.names)], sensor], -1)
+        # A false blur does harm, and the parameters that suit one always make "no blur" look hopeless.
+        is_sharp = objective.sensors.are_sharp(hypothesis) if objective.sensors and sharp_too else False
+        rows = (ranks(-objective.loss(cases, z), signal) < keep) | is_sharp
+        return modes.joined(
+            self.fit(objective, cases[rows], z[rows], None, parents.bonus[rows] if held else None)
+        ).distinct()
+
+    def keep(self, modes: Modes) -> None:
+        """Add to what was found. A candidate may be reached by several routes, but a mode must count once."""
+        for index, earlier in enumerate(self.found):
+            if earlier.objective.candidate == modes.objective.candidate:
+                self.found[index] = earlier.joined(modes).distinct()
+                return
+        self.found.append(modes.distinct())
+
+    def objective(self, candidate: Candidate) -> Objective:
+        return Objective(candidate, self.signals, self.sensors, self.solver)
+
+    def fit(
+        self,
+        objective: Objective,
+        cases: Cases,
+        z: Tensor,
+        covariance: Tensor | None = None,
+        bonus: Tensor | None = None,
+    ) -> Modes:
+        """With the `bonus` of their scales, the cases' state stays as it is."""
+        policy, prior, signal = self.policy, self._log_prior(objective.candidate, cases), cases.signal
+
+        held = 0.0 if bonus is None else bonus
+
+        def limit(losses: Tensor) -> Tensor:
+            """Evidence is below prior - loss, so a row that ends above this loss is behind the best."""
+            rival = largest(prior + held - losses, signal, len(self.best)) - 3 * objective.size
+            return prior + held - torch.maximum(self.best, rival)[signal]
+
+        effort = Effort(policy.steps, policy.tolerance)
+        if bonus is None:
+            cases, minima, bonus = fitted(objective, cases, z, covariance, limit, effort)
+        else:
+            minima = optimised(objective, cases, z, covariance, limit, effort)
+        total = minima.loss - bonus + held
+        rows = (total.isfinite() & (total <= limit(total) + policy.hopeless / 2)).nonzero()[:, 0]
+        root = self._roots(objective, cases, rows, minima, prior + bonus)
+        return self.scored(
+            objective, cases[rows], Minima(*(field[rows] for field in minima)), bonus[rows], root
+        )
+
+    def scored(
+        self, objective: Objective, cases: Cases, minima: Minima, bonus: Tensor, root: Tensor
+    ) -> Modes:
+        """With their evidence, by Laplace's approximation."""
+        evidence = self._log_prior(objective.candidate, cases) - minima.loss + bonus + torch.logdet(root)
+        self.best = torch.maximum(self.best, largest(evidence, cases.signal, len(self.best)))
+        return Modes(objective, cases, minima.z, minima.loss, root, evidence, minima.converged, bonus)
+
+    def _shaken(self, modes: Modes, before: Tensor) -> Modes:
+        """A jump can settle as two halves on either side of its place. Blurred again, they may join."""
+        leaders = modes[modes.evidence >= before[modes.signal] + self.policy.hopeless].best(1)
+        if len(leaders) == 0:
+            return modes
+        cases = _blurred(leaders.cases, 5)
+        both = modes.joined(self.fit(modes.objective, cases, leaders.z, leaders.root @ leaders.root))
+        return both[ranks(both.evidence, both.sensor_groups) == 0]
+
+    def _log_prior(self, candidate: Candidate, cases: Cases | None = None) -> Tensor:
+        """For each signal, or with the kind of window for each of the `cases`."""
+        prior = torch.zeros_like(self.best) + sum(part.log_prior(self.signals) for part in candidate)
+        if cases is None:
+            return prior
+        return prior[cases.signal] + (
+            0 if self.sensors is None else self.sensors.log_priors[cases.hypothesis]
+        )
+
+    def _roots(
+        self, objective: Objective, cases: Cases, rows: Tensor, minima: Minima, prior: Tensor
+    ) -> Tensor:
+        """Of the covariances. Far behind the best, the optimiser's own will do: it errs by a nat or two."""
+        z, loss, gradient, guess, _ = (field[rows] for field in minima)
+        root, signal = root_of_inverse(torch.linalg.inv_ex(guess).inverse), cases.signal[rows]
+        rough = prior[rows] - loss + torch.logdet(root)
+        best = torch.maximum(self.best, largest(rough, signal, len(self.best)))[signal]
+        if len(near := (rough > best - self.policy.contending).nonzero()[:, 0]):
+            root[near] = curvature_root(
+                objective.bound(cases), rows[near], z[near], gradient[near], guess[near]
+            )
+        return root
+
+
+def _blurred(cases: Cases, width: int) -> Cases:
+    kicks = avg_pool1d(cases.state[Jumps.name], width, 1, width // 2, count_include_pad=False)
+    return cases.with_state({Jumps.name: kicks})
