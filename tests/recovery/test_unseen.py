@@ -6,6 +6,7 @@ import pytest
 
 import gpmm_torch as gt
 from gpmm_torch.recovery.ingredients import Pace
+from scripts.benchmarks import corpus
 from scripts.benchmarks.cases import draw
 from tests.reference import assert_close
 
@@ -108,3 +109,8 @@ def test_narrow_groups_are_taken_to_be_where_the_signal_changes_fast(monkeypatch
     paced = error()
     monkeypatch.setattr(Pace, "suits", lambda signals: False)
     assert paced < 0.8 * error()
+
+
+def test_a_large_weekday_pattern_is_not_invented_behind_real_rolling_means(corpus_dir):
+    problem = corpus.load(corpus_dir)["bikes_rolling7"]
+    assert corpus.score({"bikes": problem}, False)["error"].item() < 0.5
