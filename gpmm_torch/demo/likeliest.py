@@ -14,7 +14,7 @@ from ..model import GPMM
 from ..training import fit
 from ..windows import Windows
 
-_KERNELS: dict[str, Callable[..., kernels.Kernel]] = {
+KERNELS: dict[str, Callable[..., kernels.Kernel]] = {
     "rbf": kernels.RBFKernel,
     "matern12": partial(kernels.MaternKernel, 0.5),
     "matern32": partial(kernels.MaternKernel, 1.5),
@@ -59,7 +59,7 @@ def likeliest(
 ) -> Likeliest:
     """For each row of `y`, the best of the fits from each starting lengthscale, at the points `x`."""
     batch = torch.Size([len(training.lengthscales) or 1, len(y)])
-    base = _KERNELS[kernel](batch_shape=batch)
+    base = KERNELS[kernel](batch_shape=batch)
     if training.lengthscales:
         base.lengthscale = torch.tensor(training.lengthscales).view(-1, 1, 1, 1).expand(*batch, 1, 1)
     model = GPMM(

@@ -12,11 +12,10 @@ from gpytorch import kernels, means
 import gpmm_torch as gt
 from gpmm_torch.cli.recover.plan import Input, plan_for
 from gpmm_torch.cli.recover.sensor import Sensor, SensorOptions
+from gpmm_torch.demo.likeliest import KERNELS
 from gpmm_torch.errors import ConfigError
 
 from .table_config import TableConfig
-
-_SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
 
 
 class Trained(NamedTuple):
@@ -54,7 +53,7 @@ def train(config: TableConfig, sensor: Sensor, device: torch.device) -> Trained:
 def _model(config: TableConfig, sensor: Sensor, lengthscale: float | None) -> gt.GPMM:
     windows, y = sensor.windows(sensor.table), torch.tensor(sensor.table.values.to_numpy().T).squeeze(0)
     batch = y.shape[:-1]
-    base = _base_kernel(config.model.kernel, batch)
+    base = KERNELS[config.model.kernel](batch_shape=batch)
     if lengthscale is not None:
         base.lengthscale = lengthscale
     return gt.GPMM(
@@ -66,12 +65,6 @@ def _model(config: TableConfig, sensor: Sensor, lengthscale: float | None) -> gt
         mean=means.ConstantMean(batch_shape=batch),
         link=config.model.link,
     )
-
-
-def _base_kernel(name: str, batch: torch.Size) -> kernels.Kernel:
-    if name in _SMOOTHNESS:
-        return kernels.MaternKernel(_SMOOTHNESS[name], batch_shape=batch)
-    return (kernels.RBFKernel if name == "rbf" else gt.NeuralNetworkKernel)(batch_shape=batch)
 
 
 def _noise(sensor: Sensor) -> Any:
