@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -146,9 +146,8 @@ class Pace(Ingredient):
         return [Parameter("pace", 0.5, 0.4)]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        x, lengths = sites_of(signals.windows).points[:, 0], _lengths(signals).log()
-        local = interpolate(signals.windows.middles[:, 0], (lengths - median(lengths)).clamp_max(0), x)
-        rates = (-values["pace"].unsqueeze(-1) * local).exp()
+        x, narrowness = signals.windows.once("narrowness", lambda: _Narrowness.of(signals))
+        rates = (values["pace"].unsqueeze(-1) * narrowness).exp()
         steps = (rates[..., 1:] + rates[..., :-1]) / 2 * x.diff()
         warp = Profile(x, running_sum(pad(steps, (1, 0)), -1), rates[..., [0, -1]])
         latent = prior.process.latent
@@ -156,6 +155,16 @@ class Pace(Ingredient):
             replace(t, warp=warp) if t.name in (Main.name, Detail.name) else t for t in latent.terms
         )
         return prior.with_latent(replace(latent, terms=()).plus(*terms))
+
+
+class _Narrowness(NamedTuple):
+    sites: Tensor
+    logs: Tensor  # of the median length of the windows over that at each site, where it is narrower
+
+    @classmethod
+    def of(cls, signals: Signals) -> _Narrowness:
+        x, lengths = sites_of(signals.windows).points[:, 0], _lengths(signals).log()
+        return cls(x, interpolate(signals.windows.middles[:, 0], (median(lengths) - lengths).clamp_min(0), x))
 
 
 def _lengths(signals: Signals) -> Tensor:
