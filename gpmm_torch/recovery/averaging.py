@@ -67,9 +67,9 @@ def _noting_cuts(components: list[Components], found: list[Modes]) -> list[Compo
         return components
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     weights = torch.cat([sensors.weights(m.hypothesis, m.sensor) for m in found])
-    ends = log_shares(evidence, signal).exp() * is_cut_short(weights)
-    ends = summed(ends, signal, len(found[0].objective.signals)).unsqueeze(-1)
-    return [replace(each, notes=each.notes | {"cut short": ends[each.signal]}) for each in components]
+    shares = log_shares(evidence, signal).exp() * is_cut_short(weights)
+    cut = summed(shares, signal, len(found[0].objective.signals)).unsqueeze(-1)
+    return [replace(each, notes=each.notes | {"cut short": cut[each.signal]}) for each in components]
 
 
 def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:

@@ -112,10 +112,8 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     known = tuple(season for season in seasons if season.cycle.given)
     instruments = tuple(_instruments(settings, scaling))
     kernels = _kernels(settings.kernel, bool(given), signals, scaling)
-    with_state, with_kicks = (
-        signals.policy.bases_with_state + signals.separate,
-        signals.policy.bases_with_kicks,
-    )
+    with_state = signals.policy.bases_with_state + signals.separate
+    with_kicks = signals.policy.bases_with_kicks
     if settings.indicators is not None:
         indicators = settings.indicators.standard(scaling.origin, scaling.unit)
         kernels = _with_indicators(kernels, Covariates.of(indicators, signals, cycles))

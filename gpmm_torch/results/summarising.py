@@ -34,7 +34,7 @@ def summarise(windows: Windows, ensemble: Ensemble) -> Summary:
         width = _positive(width_of(windows, form, learnt)[:, None], probability) if form in FORMS else None
     else:
         typical = signals.weights[0, 0].mean(0)
-    model, outlying = likeliest(ensemble), _mean_note(ensemble, "outliers") > 0.5
+    model, outlying = likeliest(ensemble), (_mean_note(ensemble, "outliers") > 0.5).expand_as(scaling.order)
     scores, finest = leave_one_out(model)[signals.mask[0, 0] > 0], finest_period(model, ensemble.solver)
     hypotheses = (ensemble.hypotheses[index] for d in draws for index in d.hypothesis.tolist())
     kernels = _totals((d.label for d in draws), (float(d.probability.sum()) for d in draws))
@@ -65,7 +65,7 @@ def summarise(windows: Windows, ensemble: Ensemble) -> Summary:
         solver=model.solver.name,
         positive=min(1.0, sum(float(d.probability.sum()) for d in draws if d.process.link is not None)),
         scatter={place: share for place, share in scatter.items() if share > 0},
-        outliers=tuple(sorted(scaling.order[outlying.expand_as(scaling.order)].tolist())),
+        outliers=tuple(sorted(scaling.order[outlying].tolist())),
         assumed=assumed_share(ensemble) if hidden else 0.0,
         hidden_periods=tuple(period * scaling.unit for period in hidden),
         coefficients={
@@ -189,7 +189,7 @@ def _of_the_window(summary: Summary, better_size: int | None, cut_short: float) 
 
 
 def _of_outliers(outlying: Tensor, signals: Rows) -> Iterator[str]:
-    x = signals.windows.middles[:, 0][: len(outlying)]
+    x = signals.windows.middles[:, 0]
     near = x[2:] - x[:-2] < _NEIGHBOURS
     if (outlying[:-2] & outlying[1:-1] & outlying[2:] & near).any():
         yield (

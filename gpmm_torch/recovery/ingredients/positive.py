@@ -54,10 +54,8 @@ class Positive(Ingredient):
             prior = prior.plus_noise(signals.features["zero"] * (_ZERO * height).square())
         if self.scatter is None:
             return prior
-        sites, prior = (
-            sites_of(signals.windows),
-            prior.noting(**{f"scatter {self.scatter}": torch.ones_like(event)}),
-        )
+        prior = prior.noting(**{f"scatter {self.scatter}": torch.ones_like(event)})
+        sites = sites_of(signals.windows)
         if self.scatter == "readings":
             weights = signals.weights if prior.weights is None else prior.weights
             assert weights is not None
