@@ -15,6 +15,7 @@ from .custom import Custom
 from .forms import FORMS, of_score
 from .ingredients import (
     Bursts,
+    Density,
     Detail,
     Grain,
     Ingredient,
@@ -118,6 +119,9 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
         indicators = settings.indicators.standard(scaling.origin, scaling.unit)
         kernels = _with_indicators(kernels, Covariates.of(indicators, signals, cycles))
         with_state = with_kicks = len(kernels)
+    elif settings.kernel == "auto" and _may_be_a_table(settings, signals):
+        kernels.insert(with_kicks, (Density(), *(p for p in kernels[0] if isinstance(p, Pace | Unresolved))))
+        with_state += 1
     bases = tuple(kernel + instruments + known for kernel in kernels)
     link = _link(settings, signals)
     if not (settings.kernel == "auto" and signals.y.any()):  # a named kernel is the whole of the prior
@@ -132,6 +136,11 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     extras = (Rhythm(), *(() if known else (Line(), Overtones()))) * line
     stages = shapes, shapes, link, seasonal, bursts, swells
     return Catalogue(bases, stages, extras, cycles, with_state, with_kicks).without(signals.policy.without)
+
+
+def _may_be_a_table(settings: Settings, signals: Signals) -> bool:
+    is_series = settings.period or settings.calendar or settings.blocks
+    return signals.separate and signals.windows.dims == 1 and signals.weights is not None and not is_series
 
 
 def _with_indicators(kernels: list[Candidate], covariates: Covariates) -> list[Candidate]:

@@ -31,6 +31,11 @@ class Policy:
     #: The log odds of a signal in proportion to its indicator over one that ignores it, and of that over any
     #: other relation.
     indicator_odds: float = 1.0
+    #: Those that separate totals are the groups of a density, if the first or the last has died out to this
+    #: share of the largest. Every so many groups take one off, since time series are longer than tables.
+    density_odds: float = 10.0
+    died_out: float = 0.05
+    groups_in_a_nat: float = 6.0
     #: An RBF kernel has no linear-time solver. It is offered up to this many measurements, or this many
     #: evenly spaced observations.
     rbf_measurements: int = 2500

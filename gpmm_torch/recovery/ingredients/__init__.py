@@ -7,16 +7,18 @@ standard units of `Signals`, and values have shape (R, 1): a row each, shared by
 
 from .base import Ingredient, Parameter, Prior, State, Values
 from .cycles import Line, Overtones, Rhythm, Season
+from .grouped import Density, Pace
 from .instrument import Instrument
 from .positive import HEIGHTS, Positive
 from .regression import Regression
-from .scales import Detail, Grain, Main, Pace, Unresolved
+from .scales import Detail, Grain, Main, Unresolved
 from .step import Step
 from .tails import Bursts, Jumps, Outliers, Swells, Tails
 
 __all__ = [
     "HEIGHTS",
     "Bursts",
+    "Density",
     "Detail",
     "Grain",
     "Ingredient",

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...kernels.profile import Profile, interpolate
 from ...kernels.terms import Shape, Term
-from ...process import sites_of
-from ...repeatable import median, running_sum
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Values, finest_scale
 
-_UNEQUAL = 1.9  # the median length of the windows over the least, from which they set the pace
 _OVER_A_WINDOW = 0.7
 
 
@@ -124,52 +119,6 @@ class Unresolved(Ingredient):
         variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
         grain = Term("matern12", variance, length.unsqueeze(-1), name="grain")
         return prior.plus(grain).plus_noise(-(share * values["noise"].exp()).unsqueeze(-1))
-
-
-@dataclass(frozen=True)
-class Pace(Ingredient):
-    """Whoever draws groups of unequal sizes makes them narrow where the signal changes fast.
-
-    So lengthscales shrink with a power of a narrow window's length. A wide one says nothing: it is as
-    likely an open last group, across which the signal falls steeply.
-    """
-
-    label = ""
-
-    @staticmethod
-    def suits(signals: Signals) -> bool:
-        lengths = _lengths(signals)
-        alone = signals.separate and not signals.features["block"].any()
-        return alone and bool(median(lengths) > _UNEQUAL * lengths.min())
-
-    def parameters(self, signals: Signals) -> list[Parameter]:
-        return [Parameter("pace", 0.5, 0.4)]
-
-    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        x, narrowness = signals.windows.once("narrowness", lambda: _Narrowness.of(signals))
-        rates = (values["pace"].unsqueeze(-1) * narrowness).exp()
-        steps = (rates[..., 1:] + rates[..., :-1]) / 2 * x.diff()
-        warp = Profile(x, running_sum(pad(steps, (1, 0)), -1), rates[..., [0, -1]])
-        latent = prior.process.latent
-        terms = tuple(
-            replace(t, warp=warp) if t.name in (Main.name, Detail.name) else t for t in latent.terms
-        )
-        return prior.with_latent(replace(latent, terms=()).plus(*terms))
-
-
-class _Narrowness(NamedTuple):
-    sites: Tensor
-    logs: Tensor  # of the median length of the windows over that at each site, where it is narrower
-
-    @classmethod
-    def of(cls, signals: Signals) -> _Narrowness:
-        x, lengths = sites_of(signals.windows).points[:, 0], _lengths(signals).log()
-        return cls(x, interpolate(signals.windows.middles[:, 0], (median(lengths) - lengths).clamp_min(0), x))
-
-
-def _lengths(signals: Signals) -> Tensor:
-    low, high = signals.windows.points[..., 0].aminmax(dim=-1)
-    return high - low + signals.features["gap"][0]
 
 
 def _measurements(signals: Signals) -> Tensor:
