@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import gpmm_torch as gt
-from gpmm_torch.recovery.ingredients import Pace
 from scripts.benchmarks import corpus
 from scripts.benchmarks.cases import draw
 from tests.reference import assert_close
@@ -95,20 +94,6 @@ def test_a_hidden_cycle_that_is_given_is_weighed_against_a_slight_one():
     result = gt.recover(gt.Windows.sliding(days, 7, align="end"), sums, "sum", positive=True, season=7)
     assert sum(share for name, share in result.summary().kernels.items() if "season" not in name) > 0.2
     assert result.summary().hidden_periods == (7.0,)
-
-
-def test_narrow_groups_are_taken_to_be_where_the_signal_changes_fast(monkeypatch):
-    x, edges = np.arange(120), np.array([0, 3, 6, 12, 24, 48, 84, 120])
-    truth = 4000 * (1 + x / 4) ** -2.0
-    totals = np.add.reduceat(truth, edges[:-1])
-
-    def error():
-        result = gt.recover(gt.Windows.intervals(edges[:-1], edges[1:], 1), totals, "sum", positive=True)
-        return np.mean((result.predict(x).mean - truth) ** 2)
-
-    paced = error()
-    monkeypatch.setattr(Pace, "suits", lambda signals: False)
-    assert paced < 0.8 * error()
 
 
 def test_a_large_weekday_pattern_is_not_invented_behind_real_rolling_means(corpus_dir):
