@@ -146,7 +146,7 @@ def _may_be_a_table(settings: Settings, signals: Signals) -> bool:
 def _with_indicators(kernels: list[Candidate], covariates: Covariates) -> list[Candidate]:
     forms = (Regression(covariates, "free"),), (Regression(covariates, "proportional"),), ()
     drifting = [(*kernel, Regression(covariates, "drifting")) for kernel in kernels[1:2] or kernels]
-    return [kernel + form for form in forms for kernel in kernels[:3]] + drifting
+    return [kernel + form for form in forms for kernel in kernels[:2]] + drifting
 
 
 def _instruments(settings: Settings, scaling: Scaling) -> Iterator[Instrument]:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import cosine_similarity, pad
 
 from ..kernels.profile import interpolate
 from ..process import sites_of
 from ..repeatable import running_sum
-from .features import taper
+from .features import filled, taper
 from .indicators import RelatedSeries
 from .signals import Signals
 from .unseen import Cycle
@@ -37,6 +37,8 @@ class Covariates:
     #: Each one's trend, its trend with its cycle, and all of it. The windows show little but the trend.
     versions: Float[Tensor, "3 J K"]
     has_cycle: bool
+    #: The share of each signal's changes from window to window that the indicators' changes explain.
+    closeness: Float[Tensor, " B"]
 
     @classmethod
     def of(cls, indicators: RelatedSeries, signals: Signals, cycles: Sequence[Cycle]) -> Covariates:
@@ -48,7 +50,23 @@ class Covariates:
         seen = (values * weights).sum(-1) / weights.sum(-1).clamp_min(1e-300)
         window = float(signals.features["width"][0] + signals.features["gap"][0])
         period = max((c.period for c in cycles if c.period < _SHORT_CYCLE * window), default=None)
-        return cls(indicators, seen, _versions(indicators, window, period), period is not None)
+        versions, closeness = _versions(indicators, window, period), _closeness(seen, signals)
+        return cls(indicators, seen, versions, period is not None, closeness)
+
+    def log_cycle(self, power: Float[Tensor, "..."]) -> Float[Tensor, "... K"]:
+        """The first indicator's cycle as a factor of its trend, to a power, and scaled to average one."""
+        trend, regular, _ = self.versions[:, 0]
+        factor = (regular / trend).nan_to_num(1.0, 1.0, 1.0).clamp_min(0) + NOTHING
+        logs = power.unsqueeze(-1) * factor.log()
+        return logs - logs.exp().mean(-1, keepdim=True).log()
+
+    @cached_property
+    def cycle_share(self) -> Tensor:
+        """Of all that the first indicator has beside its trend."""
+        trend, regular, whole = self.versions[:, 0]
+        return (
+            ((regular - trend).square().sum() / (whole - trend).square().sum()).nan_to_num(0.0).clamp_max(1)
+        )
 
     @cached_property
     def mean(self) -> Float[Tensor, "J 1"]:
@@ -78,6 +96,13 @@ class Covariates:
     @cached_property
     def positive(self) -> Tensor:
         return (self.indicators.values >= 0).all(-1, keepdim=True) & (self.mean > 0)
+
+
+def _closeness(seen: Float[Tensor, "J N"], signals: Signals) -> Float[Tensor, " B"]:
+    """The best indicator's squared correlation, in second differences."""
+    totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
+    own, theirs = (filled(signals)[:, 0] / totals).diff(n=2), seen.diff(n=2)
+    return cosine_similarity(own.unsqueeze(1), theirs, -1).nan_to_num(0.0).square().amax(-1)
 
 
 def _versions(indicators: RelatedSeries, window: float, period: float | None) -> Float[Tensor, "3 J K"]:

@@ -12,7 +12,7 @@ from ..training.quasi_newton import Minima, curvature_root, root_of_inverse
 from .candidates import Candidate, extends
 from .groups import largest, ranks
 from .inference import Effort, fitted, heaviness, optimised
-from .ingredients import Bursts, Ingredient, Jumps, Season, Swells, Tails
+from .ingredients import Bursts, Ingredient, Jumps, Regression, Season, Swells, Tails
 from .modes import Modes, best_modes
 from .objective import Cases, Objective
 from .sensors import Sensors
@@ -107,6 +107,7 @@ class Explorer:
         before = self.best
         # A new cycle moves the heights far. About the old ones, an absurdly large one can fit the noise.
         held = inherits and not (isinstance(candidate[-1], Season) and candidate[-1] not in old.candidate)
+        held &= not any(isinstance(part, Regression) for part in (*candidate, *old.candidate))  # so can these
         modes = self.fit(objective, cases, z, covariance, parents.bonus if held else None)
         self.keep(modes if inherits or type(candidate[-1]) is not Jumps else self._shaken(modes, before))
 

@@ -31,6 +31,8 @@ class Policy:
     #: The log odds of a signal in proportion to its indicator over one that ignores it, and of that over any
     #: other relation.
     indicator_odds: float = 1.0
+    #: What the former gains if all the indicator's detail is a cycle, which the totals can hardly test.
+    cycle_odds: float = 2.0
     #: Those that separate totals are the groups of a density, if the first or the last has died out to this
     #: share of the largest. Every so many groups take one off, since time series are longer than tables.
     density_odds: float = 10.0

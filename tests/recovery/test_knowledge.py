@@ -206,3 +206,14 @@ def test_an_indicators_cycle_carries_over_in_proportion_though_its_trend_does_no
     totals = truth.reshape(-1, 4).sum(-1)
     result = gt.recover(years, totals, "sum", "matern12", indicators=related, positive=True, season=4)
     assert error(result, MONTHS, truth) < 0.05 * np.var(truth - np.repeat(totals / 4, 4))
+
+
+def test_a_cycle_that_falls_to_zero_multiplies_a_signal_whose_totals_it_does_not_explain():
+    hours = np.arange(24 * 20)
+    clear = np.sin((hours % 24 - 6) / 12 * np.pi).clip(0)
+    truth = clear * np.repeat(np.random.default_rng(0).beta(3, 1.2, 20), 24)
+    days = gt.Windows.intervals(hours[::24], hours[::24] + 24, 1)
+    result = gt.recover(days, truth.reshape(-1, 24).sum(1), "sum", indicators=pd.Series(clear), positive=True)
+    mean = result.predict(hours).mean
+    assert np.mean((mean - truth) ** 2) < 0.05 * truth.var()
+    assert mean[clear == 0].max() < 0.05

@@ -26,8 +26,9 @@ class Regression(Ingredient):
 
     So under a hinge it adds to the signal, and under a log link it scales it. The coefficient is "free",
     near "proportional", or free and "drifting". It is that of the indicator's trend. Its cycle and its
-    detail carry over by shares of their own, which the windows hardly show: detail is partly the
-    indicator's own noise, and a cycle is usually shared in proportion, however the trends compare.
+    detail carry over by shares of their own, which the windows hardly show. Detail is partly the indicator's
+    own noise, and the more so the looser the relation. In the proportional form the cycle multiplies the
+    signal whatever the link, however the trends compare.
     """
 
     covariates: Covariates
@@ -41,10 +42,11 @@ class Regression(Ingredient):
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         """A slope is in standard deviations of y for one of the indicator's, as the windows see it."""
-        covariates, detail = self.covariates, Parameter("carried.detail", 0.7, 0.25)
+        covariates, closeness = self.covariates, self.covariates.closeness
+        detail = Parameter("carried.detail", 0.4 + 0.55 * closeness, 0.3 - 0.2 * closeness)
         if self.form == "proportional":
             one = signals.features["height"] * (covariates.spread / covariates.mean)[0, 0]
-            cycle = Parameter("proportion.cycle", 0.95 * one, 0.2 * one)
+            cycle = Parameter("cycle.power", 0.97, 0.35)
             return [Parameter("proportion", one, 0.5 * one), detail, *[cycle] * covariates.has_cycle]
         starts = (-0.5, 0.0, 0.5) if len(self._slopes) < 4 else (0.0,)
         drift = [
@@ -63,13 +65,17 @@ class Regression(Ingredient):
         slopes = torch.stack([values[key] for key in self._slopes], -1).unsqueeze(-2)
         trend, regular, whole = self._centred(link, signals).unbind(-3)
         effect = slopes @ (trend + values["carried.detail"][..., None, None] * (whole - regular))
-        if "proportion.cycle" in values:
-            effect = effect + values["proportion.cycle"][..., None, None] * (regular - trend)
-        elif "carried.cycle" in values:
+        if "carried.cycle" in values:
             effect = effect + values["carried.cycle"][..., None, None] * slopes @ (regular - trend)
-        assert isinstance(prior.process.mean, Tensor)
-        mean = Profile(indicators.knots, prior.process.mean + effect[..., 0, :])
-        prior = replace(prior, process=replace(prior.process, mean=mean))
+        level = prior.process.mean
+        assert isinstance(level, Tensor)
+        mean = level + effect[..., 0, :]
+        if "cycle.power" in values:
+            factor = Profile(indicators.knots, covariates.log_cycle(values["cycle.power"]), logarithmic=True)
+            smooth = level + (slopes @ trend)[..., 0, :]
+            prior, multiplied = _multiplied(prior, smooth, factor, signals.each("height"))
+            mean = mean - smooth + multiplied
+        prior = replace(prior, process=replace(prior.process, mean=Profile(indicators.knots, mean)))
         if link is not None and self.form == "proportional":
             # Only a log link scales, so this moves the knee's prior up by one standard deviation.
             score = (values[KNEE.name][:, 0] - KNEE.mean) / KNEE.sd
@@ -97,7 +103,8 @@ class Regression(Ingredient):
         alone = (
             covariates.positive.all() & (len(covariates.seen) == 1) & (covariates.indicators.values.std() > 0)
         )
-        return only_if(alone & (signals.features["relative"] > 0), signals.policy.indicator_odds)
+        odds = signals.policy.indicator_odds + signals.policy.cycle_odds * covariates.cycle_share
+        return only_if(alone & (signals.features["relative"] > 0), odds)
 
     @property
     def _slopes(self) -> list[str]:
@@ -115,3 +122,15 @@ class Regression(Ingredient):
         heights = height * (versions.clamp_min(0) / mean + NOTHING).flatten()
         curved = link.inverse(heights.log()).unflatten(-1, versions.shape) / height[..., None, None]
         return torch.where(covariates.positive, curved * mean / covariates.spread, centred)
+
+
+def _multiplied(prior: Prior, mean: Tensor, factor: Profile, height: Tensor) -> tuple[Prior, Tensor]:
+    """The terms and the `mean` of g for a signal of about this `height` that is multiplied by a `factor`."""
+    link, latent, scale = prior.process.link, prior.process.latent, factor
+    if link is None:
+        mean = (mean + height) * factor.values.exp() - height
+    else:
+        mean = link.inverse(link.log_height(mean) + factor.values)
+        scale = replace(factor, values=factor.values - link.slope(height.log() + factor.values).log())
+    terms = (replace(term, scale=scale) if term.scale is None else term for term in latent.terms)
+    return prior.with_latent(replace(latent, terms=()).plus(*terms)), mean
