@@ -17,7 +17,7 @@ from .jobs import Job, Outcome
 Fit = Callable[[Job], Outcome]
 
 #: Observations in a chunk. More are no faster on a CPU, and only delay the progress bar and the checkpoint.
-_ON_CPU, _ON_GPU = 2**13, 2**18
+_ON_CPU, _ON_GPU = 2**14, 2**18
 #: Working memory beside the solves, which bound their own: most is for the search of the spectrum.
 _BYTES_PER_OBSERVATION = 16_000
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")

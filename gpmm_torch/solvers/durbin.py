@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,20 +23,22 @@ class Inverse(NamedTuple):
     log_determinant: Float[Tensor, "*batch"]  # of the matrix itself
 
 
+@np.errstate(all="ignore")  # a matrix that is not positive definite shows in its determinant
 def durbin(column: Float[Tensor, "*batch N"]) -> Inverse:
+    """On the CPU. It steps in NumPy, whose calls cost a third of torch's."""
     count = column.shape[-1]
     # The matrices lie along the last axis, so that every step works on contiguous memory.
-    backwards = column.reshape(-1, count).flip(-1).mT.contiguous()
-    predictor, errors = torch.zeros_like(backwards), [backwards[-1]]
-    predictor[0] = 1
+    backwards = column.detach().reshape(-1, count).flip(-1).mT.contiguous().numpy()
+    predictor, errors, change = (np.zeros_like(backwards) for _ in range(3))
+    predictor[0], errors[0] = 1, backwards[-1]
     for order in range(1, count):
-        known = predictor[: order + 1]
-        miss = (known * backwards[-order - 1 :]).sum(0)
-        reflection = miss / errors[-1]
-        known.addcmul_(known.flip(0), reflection, value=-1)
-        errors.append(torch.addcmul(errors[-1], reflection, miss, value=-1))
-    first = (predictor / errors[-1]).mT.reshape(column.shape)
-    return Inverse(first, torch.stack(errors).log().sum(0).view(column.shape[:-1]))
+        known, error = predictor[: order + 1], errors[order - 1]
+        miss = np.einsum("ij,ij->j", known, backwards[-order - 1 :])
+        reflection = miss / error
+        known -= np.multiply(known[::-1], reflection, out=change[: order + 1])
+        errors[order] = error - reflection * miss
+    first = torch.from_numpy(predictor / errors[-1]).mT.reshape(column.shape)
+    return Inverse(first, torch.from_numpy(np.log(errors).sum(0)).view(column.shape[:-1]))
 
 
 def apply_inverse(first: Float[Tensor, "*batch N"], rhs: Float[Tensor, "*batch N"]) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..devices import chunks
 from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column
 from ..kernels.convolution import correlate
 from ..kernels.derivatives import retraced
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 #: In the columns of a batch, from which the N steps of Durbin's recursion cost less than Cholesky.
-_MANY_ENTRIES = 5000
+_MANY_ENTRIES = 2000
 _LEAST_NOISE = 1e-6  # as a share of the variance, for the recursion to keep its digits
 
 
@@ -51,18 +52,23 @@ class ToeplitzSolver(DenseSolver):
         return 0.1 * FLOP_COST * count**3 + 1.5e-9 * count**2
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
-        require_matrices(system, 2)
         count = system.windows.count
         column = lattice_column(system.measured, system.mixture) + pad(system.noise, (0, count - 1))
+        # The recursion holds no matrix, but may leave any one of them to Cholesky.
+        require_matrices(system, 2 * count / column.numel() if _suits_recursion(column, residual) else 2)
         return Likelihood(*_LogDensity.apply(column, system.noise, residual))
+
+
+def _suits_recursion(column: Tensor, residual: Tensor) -> bool:
+    many = column.dim() > 1 and column.numel() >= _MANY_ENTRIES and column.shape == residual.shape
+    return many and column.device.type == "cpu" and column.dtype == torch.float64
 
 
 class _LogDensity(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, column: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        many = column.dim() > 1 and column.numel() >= _MANY_ENTRIES and column.shape == residual.shape
-        many &= column.device.type == "cpu" and column.dtype == torch.float64
-        solved = (_by_recursion if many else _by_cholesky)(column, noise, residual, ctx.needs_input_grad[0])
+        method = _by_recursion if _suits_recursion(column, residual) else _by_cholesky
+        solved = method(column, noise, residual, ctx.needs_input_grad[0])
         ctx.save_for_backward(column, noise, residual, solved.first, solved.alpha)
         ctx.mark_non_differentiable(solved.jitter)
         return solved.log_density(residual), solved.jitter
@@ -121,11 +127,15 @@ def _by_recursion(column: Tensor, noise: Tensor, residual: Tensor, with_first: b
     solved = _Solved(apply_inverse(first, residual), first, determinant, torch.zeros_like(determinant))
     noise = noise.expand_as(column[..., :1])
     sound = (noise[..., 0] > _LEAST_NOISE * column[..., 0]) & determinant.isfinite()
-    if not sound.all():
-        others = _by_cholesky(column[~sound], noise[~sound], residual[~sound], True)
+    if sound.all():
+        return solved
+    unsound = (~sound).nonzero()
+    for some in chunks(len(unsound), column.shape[-1] ** 2):
+        rows = unsound[some].unbind(-1)
+        others = _by_cholesky(column[rows], noise[rows], residual[rows], True)
         for whole, part in zip(solved, others, strict=True):
             assert whole is not None and part is not None
-            whole[~sound] = part
+            whole[rows] = part
     return solved
 
 
