@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -75,17 +76,31 @@ def next_heights(process: Process, rows: Rows, solver: str = "auto") -> Float[Te
     return torch.minimum(link.log_height(g), (tangent + _NEGLIGIBLE * height.mean(-1, keepdim=True)).log())
 
 
-def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, tolerance: float) -> Settled:
-    """Repeat `step` until no height moves by more than the share `tolerance`. Each signal stops by itself."""
+def settle(
+    step: Callable[[Tensor], Tensor],
+    around: Tensor,
+    steps: int,
+    tolerance: float,
+    patience: float = math.inf,
+) -> Settled:
+    """Repeat `step` until no height moves by more than the share `tolerance`. Each signal stops by itself.
+
+    At a sharp knee a few heights can swing for ever. A signal whose moves have not shrunk for `patience`
+    steps stops where they were least.
+    """
     damping, done = _Damping(), torch.zeros_like(around[..., :1], dtype=torch.bool)
+    best, least, idle = around, torch.full_like(around[..., :1], torch.inf), torch.zeros_like(done).long()
     for _ in range(steps):
         target = step(around)
         target = torch.where(target.isfinite(), target, around)
         before, after = around.exp(), target.exp()
         moved = (after - before).abs() / (before + 10 * _NEGLIGIBLE * before.mean(-1, keepdim=True))
-        around = torch.where(done, around, around + damping(target - around))
-        done = done | (moved.amax(-1, keepdim=True) < tolerance)
-        if done.all():
+        better = ((size := moved.norm(dim=-1, keepdim=True)) < least) & (idle < patience)
+        best, least, idle = torch.where(better, around, best), size.minimum(least), (idle + 1) * ~better
+        stalled = (idle >= patience) & ~done
+        around = torch.where(done, around, torch.where(stalled, best, around + damping(target - around)))
+        done = done | ((moved.amax(-1, keepdim=True) < tolerance) & ~stalled)
+        if (done | stalled).all():
             break
     return Settled(around, done[..., 0])
 

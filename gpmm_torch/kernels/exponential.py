@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .derivatives import retraced
 from .latent import Latent
@@ -16,6 +17,8 @@ from .terms import deepest_exponent
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+_LEAST_DECAY = 1e-100  # its square is not subnormal, which would be slow
 
 
 def is_exponential(latent: Latent) -> bool:
@@ -32,6 +35,24 @@ def exponential(
     u = (places - places.detach()[..., :1]) / term.lengthscale.unsqueeze(-1)
     right = torch.ones_like(u) if scale is None else scale
     return _Exponential.apply(*torch.broadcast_tensors(u, term.variance[..., None, None] * right, right))
+
+
+def fading_sums(places: Float[Tensor, "*batch L"], values: Float[Tensor, "*batch L"]) -> Tensor:
+    """At each of the ascending `places`, Σ exp(-distance) * value over it and all later ones."""
+    decay, reach = (-places.diff()).clamp_min(deepest_exponent(places.dtype)).exp(), 1
+    totals = torch.broadcast_tensors(values, places)[0]
+    while reach < totals.shape[-1]:  # each total takes in twice as many values
+        totals = totals + pad(decay * totals[..., reach:], (0, reach))
+        decay, reach = (decay[..., :-reach] * decay[..., reach:]).clamp_min(_LEAST_DECAY), 2 * reach
+    return totals
+
+
+def exponential_times(latent: Latent, places: Tensor, values: Tensor) -> Float[Tensor, "*batch L"]:
+    """The covariance at sorted `places` times `values`, for a latent that `is_exponential`."""
+    (term,) = latent.terms
+    u, values = torch.broadcast_tensors(places / term.lengthscale, values)
+    later, earlier = fading_sums(torch.stack([u, -u.flip(-1)]), torch.stack([values, values.flip(-1)]))
+    return term.variance.unsqueeze(-1) * (later + earlier.flip(-1) - values)
 
 
 def _plain(u: Tensor, left: Tensor, right: Tensor) -> Tensor:

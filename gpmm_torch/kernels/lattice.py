@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ..structure import find_lattice
 from ..windows import Windows
-from .exponential import exponential, is_exponential
+from .exponential import exponential, exponential_times, is_exponential
 from .latent import Latent, Part
 from .markov import State
 
@@ -81,7 +81,9 @@ class SiteLattice(NamedTuple):
         for part in latent.parts() or ():
             scale = None if part.scale is None else part.scale(self.nodes)
             scaled = spread if scale is None else spread * scale
-            if part.warp is not None:
+            if part.warp is not None and is_exponential(part.latent):
+                product = exponential_times(part.latent, part.warp(self.nodes), scaled)
+            elif part.warp is not None:
                 places = part.warp(self.nodes)
                 product = State(part.latent.terms, values.device).times(places, scaled, places)
             elif part.white:

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ..training.quasi_newton import Minima, curvature_root, root_of_inverse
+from ..training.quasi_newton import Minima, root_of_inverse
 from .candidates import Candidate, extends
 from .groups import largest, ranks
-from .inference import Effort, fitted, heaviness, optimised
+from .inference import Effort, fitted, optimised
+from .information import covariance_root
 from .ingredients import Bursts, Ingredient, Jumps, Regression, Season, Swells, Tails
 from .modes import Modes, best_modes
-from .objective import Cases, Objective
+from .objective import Cases, Objective, Slopes
+from .propagation import heaviness, slopes_of
 from .sensors import Sensors
 from .signals import Signals
 
@@ -99,40 +101,35 @@ class Explorer:
         carry[objective.columns(shared), old.columns(shared)] = 1
         root = carry.to(z.device) @ parents.root
         covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1))).to(z.device)
+        slopes = None
         if isinstance(candidate[-1], Tails) and candidate[-1].name not in parents.cases.state:
-            rows = (heaviness(objective, cases, z) > self.policy.heavy).nonzero()[:, 0]
-            cases, z, covariance = cases[rows], z[rows], covariance[rows]
+            slopes = slopes_of(objective, cases, z)
+            rows = (heaviness(objective, cases, z, slopes) > self.policy.heavy).nonzero()[:, 0]
+            cases, z, covariance, slopes = cases[rows], z[rows], covariance[rows], slopes.take(rows)
         if len(z) == 0:
             return
         before = self.best
-        # A new cycle moves the heights far. About the old ones, an absurdly large one can fit the noise.
-        held = inherits and not (isinstance(candidate[-1], Season) and candidate[-1] not in old.candidate)
+        # A cycle that comes or goes moves the heights far. About the old ones, an absurdly large one can fit
+        # the noise.
+        held = inherits and not any(isinstance(part, Season) for part in {*candidate} ^ {*old.candidate})
         held &= not any(isinstance(part, Regression) for part in (*candidate, *old.candidate))  # so can these
-        modes = self.fit(objective, cases, z, covariance, parents.bonus if held else None)
+        modes = self.fit(objective, cases, z, covariance, parents.bonus if held else None, slopes)
         self.keep(modes if inherits or type(candidate[-1]) is not Jumps else self._shaken(modes, before))
 
-    def also(
-        self,
-        modes: Modes,
-        signal: Tensor,
-        hypothesis: Tensor,
-        sensor: Tensor,
-        keep: int = 3,
-        held: bool = False,
-        sharp_too: bool = False,
-    ) -> Modes:
-        """`modes`, and those reached from the most promising of these sensors with the best kernel so far."""
+    def through(self, modes: Modes, signal: Tensor, hypothesis: Tensor, sensor: Tensor) -> Modes:
+        """Starts: each signal's best mode through other sensors. Their loss stands for evidence."""
         if len(signal) == 0:
-            return modes
+            return modes[:0]
         objective, parents = modes.objective, self.of(modes.best(1), signal)
         cases = replace(parents.cases, signal=signal, hypothesis=hypothesis)
         z = torch.cat([parents.z[:, : len(objective.names)], sensor], -1)
-        # A false blur does harm, and the parameters that suit one always make "no blur" look hopeless.
-        is_sharp = objective.sensors.are_sharp(hypothesis) if objective.sensors and sharp_too else False
-        rows = (ranks(-objective.loss(cases, z), signal) < keep) | is_sharp
-        return modes.joined(
-            self.fit(objective, cases[rows], z[rows], None, parents.bonus[rows] if held else None)
-        ).distinct()
+        return replace(parents, cases=cases, z=z, evidence=-objective.loss(cases, z))
+
+    def reached(self, starts: Modes, held: bool = False) -> Modes:
+        """The modes that `starts` lead to. Their heights and scales may be `held` as they are."""
+        if len(starts) == 0:
+            return starts
+        return self.fit(starts.objective, starts.cases, starts.z, None, starts.bonus if held else None)
 
     def keep(self, modes: Modes) -> None:
         """Add to what was found. A candidate may be reached by several routes, but a mode must count once."""
@@ -152,6 +149,7 @@ class Explorer:
         z: Tensor,
         covariance: Tensor | None = None,
         bonus: Tensor | None = None,
+        slopes: Slopes | None = None,
     ) -> Modes:
         """With the `bonus` of their scales, the cases' state stays as it is."""
         policy, prior, signal = self.policy, self._log_prior(objective.candidate, cases), cases.signal
@@ -165,7 +163,7 @@ class Explorer:
 
         effort = Effort(policy.steps, policy.tolerance)
         if bonus is None:
-            cases, minima, bonus = fitted(objective, cases, z, covariance, limit, effort)
+            cases, minima, bonus = fitted(objective, cases, z, covariance, limit, effort, slopes)
         else:
             minima = optimised(objective, cases, z, covariance, limit, effort)
         total = minima.loss - bonus + held
@@ -210,9 +208,7 @@ class Explorer:
         rough = prior[rows] - loss + torch.logdet(root)
         best = torch.maximum(self.best, largest(rough, signal, len(self.best)))[signal]
         if len(near := (rough > best - self.policy.contending).nonzero()[:, 0]):
-            root[near] = curvature_root(
-                objective.bound(cases), rows[near], z[near], gradient[near], guess[near]
-            )
+            root[near] = covariance_root(objective, cases[rows[near]], z[near], gradient[near], guess[near])
         return root
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from ..linearisation import next_heights, settle
 from ..training.quasi_newton import Minima, minimise
-from ..training.scales import Cavities, inferred
-from .ingredients import HEIGHTS, Tails
-from .objective import Cases, Objective
+from .information import covariance_root
+from .ingredients import HEIGHTS
+from .objective import Cases, Objective, Slopes
+from .propagation import slopes_of, swept, tails, updated
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -20,7 +22,10 @@ if TYPE_CHECKING:
 #: From every row's loss to the loss at which each would tie with the best so far.
 Limit = Callable[[Tensor], Tensor]
 
-_ROUGHLY = 0.02  # of a height, while the parameters are still moving
+_ROUGHLY = (
+    4,
+    0.02,
+)  # the steps and the tolerance for the heights of a link, while the parameters are still moving
 
 
 class Effort(NamedTuple):
@@ -35,12 +40,21 @@ class Fitted(NamedTuple):
 
 
 def fitted(
-    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
+    objective: Objective,
+    cases: Cases,
+    z: Tensor,
+    covariance: Tensor | None,
+    limit: Limit,
+    effort: Effort,
+    slopes: Slopes | None = None,
 ) -> Fitted:
-    """The parameters, and any heights and scales with them."""
-    if cases.state:
-        return _alternated(objective, cases, z, covariance, limit, effort)
-    return Fitted(cases, optimised(objective, cases, z, covariance, limit, effort), torch.zeros_like(z[:, 0]))
+    """The parameters, and any heights and scales with them. The `slopes` at the start may be known."""
+    if not cases.state:
+        minima = optimised(objective, cases, z, covariance, limit, effort)
+        return Fitted(cases, minima, torch.zeros_like(z[:, 0]))
+    if slopes is None and tails(objective):
+        slopes = slopes_of(objective, cases, z)
+    return _alternated(objective, cases, z, covariance, limit, effort, slopes)
 
 
 def optimised(
@@ -51,32 +65,59 @@ def optimised(
     return minimise(
         objective.bound(cases),
         z,
-        covariance,
+        _first(objective, cases, z, covariance),
         steps=effort.steps,
         tolerance=effort.tolerance,
         give_up=lambda losses: limit(losses) + margin,
     )
 
 
+def _first(
+    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None
+) -> Tensor | Callable[[Tensor], Tensor]:
+    """The covariance to start from, which is measured if there is no guess at it."""
+
+    def measured(gradient: Tensor) -> Tensor:
+        root = covariance_root(objective, cases, z, gradient)
+        return root @ root
+
+    return measured if covariance is None else covariance
+
+
+class _Round(NamedTuple):
+    """After the heights and scales have moved, and then the parameters."""
+
+    cases: Cases  # with which the `minima` were found
+    minima: Minima
+    bonus: Float[Tensor, " R"]
+    following: Cases  # with the next scales
+
+
 def _alternated(
-    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
+    objective: Objective,
+    cases: Cases,
+    z: Tensor,
+    covariance: Tensor | None,
+    limit: Limit,
+    effort: Effort,
+    slopes: Slopes | None,
 ) -> Fitted:
     """Each row stops by itself: when a round gains nothing, or when it cannot catch up with the best."""
     policy, bonus = objective.signals.policy, torch.zeros_like(z[:, 0])
     cases = cases.with_state({name: value.clone() for name, value in cases.state.items()})
     rows, total = torch.arange(len(z), device=z.device), torch.full_like(bonus, torch.inf)
-    moved, best = _swept(objective, cases, z, 1)[0], None
+    moved, best = cases, None
+    if slopes is not None:
+        moved, bonus = updated(objective, cases, z, slopes)
+        total = slopes.loss - bonus
     for _ in range(policy.rounds):
         here, guess = (z, covariance) if best is None else (best.z[rows], best.covariance[rows])
-        some = _swept(objective, moved, here, policy.sweeps - 1)[0]
-        some = linearised(objective, some, here, policy.sweeps, _ROUGHLY)
-        minima = minimise(
-            objective.bound(some), here, guess, steps=policy.steps_in_round, tolerance=effort.tolerance
-        )
-        moved, bonus[rows] = _swept(objective, some, minima.z, 1)
+        some, minima, bonus[rows], moved = _round(objective, moved, here, guess, total[rows], effort)
         gain, total[rows] = total[rows] - minima.loss + bonus[rows], minima.loss - bonus[rows]
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
-        gain = gain.clamp_min(0) if _tails(objective) else gain.abs()
+        gain = gain.abs() if slopes is None else gain.clamp_min(0)
+        if best is None:  # scales may take hold only once the parameters have made room for them
+            gain = torch.full_like(gain, torch.inf)
         minima = minima._replace(
             converged=gain < policy.round_tolerance * effort.tolerance / policy.tolerance
         )
@@ -92,83 +133,53 @@ def _alternated(
     return Fitted(cases, best, bonus)
 
 
-def heaviness(objective: Objective, cases: Cases, z: Tensor) -> Float[Tensor, " R"]:
-    """The excess kurtosis of what the last ingredient's scales would explain."""
+def _round(
+    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, total: Tensor, effort: Effort
+) -> _Round:
+    """From the `total` so far: the loss less the bonus."""
+    cases = linearised(objective, swept(objective, cases, z, total), z, *_ROUGHLY)
+    loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
+    steps, first = objective.signals.policy.steps_in_round, _first(objective, cases, z, covariance)
+    minima = minimise(loss, z, first, steps=steps, tolerance=effort.tolerance)
+    if not isinstance(loss, _Remembering):
+        return _Round(cases, minima, torch.zeros_like(total), cases)
+    following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))
+    return _Round(cases, minima, bonus, following)
 
-    def work(cases: Cases, z: Tensor) -> tuple[Cases, Tensor]:
-        cavities = _cavities(objective, cases, z)[-1]
-        seen = cavities.precision > 1e-6 * cavities.precision.mean(-1, keepdim=True)
-        shares = _tails(objective)[-1].leverage(objective.signals) * seen
-        squares = torch.where(seen, cavities.pull / cavities.precision, 0.0)
-        kurtosis = (shares * squares.square()).sum(-1) * shares.sum(-1) / (shares * squares).sum(-1).square()
-        return cases, kurtosis - 3
 
-    return _in_chunks(objective, cases, z, work)[1]
+class _Remembering:
+    """A loss that keeps its slopes, so that the scales are updated at its minimum at no further cost."""
+
+    def __init__(self, objective: Objective, cases: Cases) -> None:
+        self.objective, self.cases = objective, cases
+        self.calls: list[tuple[Tensor, Tensor, Slopes]] = []
+
+    def __call__(self, rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        self.calls.append((rows, z, slopes := slopes_of(self.objective, self.cases[rows], z, by_z=True)))
+        return slopes.loss, slopes.gradient
+
+    def at(self, z: Float[Tensor, "R P"]) -> Slopes:
+        """For every row, at a point where it has been evaluated."""
+        rows, points, slopes = zip(*self.calls, strict=True)
+        row = torch.cat(rows)
+        places = torch.arange(len(row), device=z.device) * (torch.cat(points) == z[row]).all(-1)
+        every = Slopes(*map(torch.cat, zip(*slopes, strict=True)))
+        return every.take(rows[0].scatter_reduce(0, row, places, "amax"))
 
 
-def linearised(objective: Objective, cases: Cases, z: Tensor, steps: int, tolerance: float) -> Cases:
+def linearised(
+    objective: Objective, cases: Cases, z: Tensor, steps: int, tolerance: float, patience: float = math.inf
+) -> Cases:
     """`cases` with the heights of any link at their mode."""
     if HEIGHTS not in cases.state:
         return cases
 
-    def work(cases: Cases, z: Tensor) -> tuple[Cases, Tensor]:
+    def settled(cases: Cases, z: Tensor) -> Tensor:
         def step(heights: Tensor) -> Tensor:
             prior, rows = objective.model(cases.with_state({HEIGHTS: heights}), z)
             return next_heights(prior.process, rows, objective.solver)
 
-        around, converged = settle(step, cases.state[HEIGHTS], steps, tolerance)
-        return cases.with_state({HEIGHTS: around}), converged
+        return settle(step, cases.state[HEIGHTS], steps, tolerance, patience).around
 
-    return _in_chunks(objective, cases, z, work)[0]
-
-
-def _swept(objective: Objective, cases: Cases, z: Tensor, sweeps: int) -> tuple[Cases, Tensor]:
-    """`cases` after some updates of the scales, and the bonus of the scales before the last of them."""
-
-    def work(cases: Cases, z: Tensor) -> tuple[Cases, Tensor]:
-        for _ in range(sweeps):
-            cases, bonus = _sweep(objective, cases, z)
-        return cases, bonus
-
-    return _in_chunks(objective, cases, z, work) if _tails(objective) else (cases, torch.zeros_like(z[:, 0]))
-
-
-def _cavities(objective: Objective, cases: Cases, z: Tensor) -> list[Cavities]:
-    """For each kind of scale, from the likelihood's slopes with the data and without."""
-    names = [part.name for part in _tails(objective)]
-    return [
-        Cavities.of(cases.state[name][:, 0], *(slope[:, 0].nan_to_num(0.0) for slope in slopes))
-        for name, slopes in zip(names, objective.slopes(cases, z, names), strict=True)
-    ]
-
-
-def _sweep(objective: Objective, cases: Cases, z: Tensor) -> tuple[Cases, Tensor]:
-    """The next scales, and the bonus of these."""
-    values, signals = objective.values(cases, z), objective.signals.take(cases.signal)
-    bonus = torch.zeros_like(z[:, 0])
-    for part, cavities in zip(_tails(objective), _cavities(objective, cases, z), strict=True):
-        label, variances = part.label, cases.state[part.name][:, 0]
-        sizes = part.unit(values, signals) * torch.tensor(part.sizes, dtype=z.dtype).to(z.device)
-        found = inferred(
-            cavities, sizes, cases.state[f"{label}.shares"][:, 0], part.runs, part.most_large(signals.policy)
-        )
-        # Until the scales have settled, what each would gain alone is counted many times over.
-        gain = found.log_total - cavities.log_likelihood(variances).sum(-1)
-        bonus = bonus + torch.minimum(gain, -found.cost)
-        stddev = torch.lerp(variances.sqrt(), part.aimed_at(found).sqrt(), part.step)
-        state = {part.name: stddev.square(), f"{label}.shares": found.shares, f"{label}.large": found.large}
-        cases = cases.with_state({key: value.unsqueeze(1) for key, value in state.items()})
-    return cases, bonus
-
-
-def _tails(objective: Objective) -> list[Tails]:
-    return [part for part in objective.candidate if isinstance(part, Tails)]
-
-
-def _in_chunks(
-    objective: Objective, cases: Cases, z: Tensor, work: Callable[[Cases, Tensor], tuple[Cases, Tensor]]
-) -> tuple[Cases, Tensor]:
-    (first, *others), values = zip(
-        *(work(cases[rows], z[rows]) for rows in objective.chunks(len(z))), strict=True
-    )
-    return first.joined(*others), torch.cat(values)
+    parts = [settled(cases[rows], z[rows]) for rows in objective.chunks(len(z))]
+    return cases.with_state({HEIGHTS: torch.cat(parts)})

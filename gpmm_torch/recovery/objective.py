@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,9 @@ from torch import Tensor
 from ..kernels.latent import Latent
 from ..observations import Rows
 from ..process import Process
+from ..solvers.base import System
 from ..solvers.choose import choose_solver
-from ..training.quasi_newton import Loss, differentiated
+from ..training.quasi_newton import Loss, checked, differentiated
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
 from .groups import listed
@@ -24,6 +25,8 @@ from .signals import Signals
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
+
+_TOEPLITZ_ENTRIES = 2**17  # in the columns that are solved at once
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,16 @@ class Cases:
         return replace(self, state=self.state | state)
 
 
+class Slopes(NamedTuple):
+    loss: Float[Tensor, " R"]
+    gradient: Float[Tensor, "R P"]
+    alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
+    by_state: Float[Tensor, "R S L"]  # of the log likelihood, for some parts of the state side by side
+
+    def take(self, rows: Tensor) -> Slopes:
+        return Slopes(*(each[rows] for each in self))
+
+
 class Objective:
     """z lists the named parameters and then the sensor's."""
 
@@ -64,6 +77,8 @@ class Objective:
         self.sds = torch.stack([torch.zeros_like(change) + p.sd for p in self.parameters], -1)
         self.size = len(self.names) + (0 if sensors is None else sensors.basis.shape[-1])
         self.batched = all(ingredient.batched for ingredient in candidate)
+        self._outline: tuple[Prior, System] | None = None
+        self._is_toeplitz: bool | None = None
 
     def columns(self, names: list[str]) -> list[int]:
         """Where these parameters are in z, followed by the sensor's."""
@@ -97,33 +112,30 @@ class Objective:
 
     def loss(self, cases: Cases, z: Tensor) -> Float[Tensor, " R"]:
         """Without a gradient. Infinite where the covariance cannot be factorised."""
-        parts = [self._loss(cases[rows], z[rows]) for rows in self.chunks(len(z))]
+        chunks, solver = self._plan(cases, z)
+        parts = [self._loss(cases[rows], z[rows], solver) for rows in chunks]
         return torch.cat(parts).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def bound(self, cases: Cases) -> Loss:
         """The loss and gradient of a fixed list of rows, for `minimise`."""
 
-        def loss(rows: Tensor, z: Tensor) -> Tensor:
-            return self._loss(cases[rows], z)
-
         def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-            if len(chunks := self.chunks(len(z))) == 1:
+            chunks, solver = self._plan(cases, z)
+
+            def loss(rows: Tensor, z: Tensor) -> Tensor:
+                return self._loss(cases[rows], z, solver)
+
+            if len(chunks) == 1:
                 return differentiated(loss, rows, z)
             parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in chunks]
             return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
 
         return evaluate
 
-    def slopes(self, cases: Cases, z: Tensor, names: list[str]) -> list[tuple[Tensor, ...]]:
-        """The log likelihood's gradient by each named part of the state, and that for zero residuals."""
-        twice = torch.arange(len(z), device=z.device).repeat(2)
-        cases = cases[twice]
-        leaves = {name: cases.state[name].requires_grad_() for name in names}
-        with torch.enable_grad():
-            prior, rows = self.model(cases, z[twice])
-            system, residual = prior.process.system(rows)
-            found = choose_solver(system, self.solver).slopes(system, residual, list(leaves.values()))
-        return [gradient.chunk(2) for gradient in found]
+    def slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool = False) -> Slopes:
+        """From one factorisation. The gradient by z is zero unless it is asked for."""
+        parts = [self._slopes(cases[rows], z[rows], names, by_z) for rows in self.chunks(len(z))]
+        return parts[0] if len(parts) == 1 else Slopes(*map(torch.cat, zip(*parts, strict=True)))
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
@@ -138,11 +150,43 @@ class Objective:
         losses = self.loss(cases[rows.repeat_interleave(len(tries))], z.flatten(0, 1))
         return z[rows, losses.view(len(z), -1).argmin(-1)]
 
-    def chunks(self, count: int) -> list[slice]:
-        length = rows_at_once(self.signals) if self.batched else 1
+    def outline(self, cases: Cases, z: Tensor) -> tuple[Prior, System]:
+        """The model of some row. Every row's has the same structure."""
+        if self._outline is None:
+            prior, rows = self.model(cases[:1], z[:1])
+            self._outline = prior, prior.process.system(rows)[0]
+        return self._outline
+
+    def chunks(self, count: int, length: int | None = None) -> list[slice]:
+        length = length or (rows_at_once(self.signals) if self.batched else 1)
         return [slice(start, start + length) for start in range(0, count, length)]
 
-    def _loss(self, cases: Cases, z: Tensor) -> Tensor:
+    def _plan(self, cases: Cases, z: Tensor) -> tuple[list[slice], str]:
+        """The chunks for a loss, and their solver. Many Toeplitz systems are solved without matrices."""
+        if self._is_toeplitz is None:
+            is_free = self.batched and self.solver == "auto"
+            self._is_toeplitz = is_free and choose_solver(self.outline(cases, z)[1]).name == "toeplitz"
+        if not self._is_toeplitz:
+            return self.chunks(len(z)), self.solver
+        _, members, count = self.signals.y.shape
+        recurs = members == 1 and z.device.type == "cpu"
+        return self.chunks(len(z), max(1, _TOEPLITZ_ENTRIES // count) if recurs else None), "toeplitz"
+
+    @torch.enable_grad()
+    def _slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool) -> Slopes:
+        leaves, z = {name: cases.state[name].detach().requires_grad_() for name in names}, z.detach()
+        prior, rows = self.model(cases.with_state(leaves), z.requires_grad_(by_z))
+        system, residual = prior.process.system(rows)
+        residual = residual if residual.requires_grad else residual.requires_grad_()
+        loss = _loss_of(z, prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
+        alpha, *found = torch.autograd.grad(loss.sum(), [residual, *leaves.values(), *[z] * by_z])
+        loss, gradient = checked(loss, found.pop() if by_z else torch.zeros_like(z))
+        return Slopes(loss, gradient, alpha.nan_to_num(0.0), -torch.cat(found, -1).nan_to_num(0.0))
+
+    def _loss(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
         prior, rows = self.model(cases, z)
-        value = prior.process.log_likelihood(rows, self.solver).value
-        return z.square().sum(-1) / 2 - (value.sum(-1) + prior.log_density)
+        return _loss_of(z, prior, prior.process.log_likelihood(rows, solver).value)
+
+
+def _loss_of(z: Float[Tensor, "R P"], prior: Prior, log_likelihood: Float[Tensor, "R S"]) -> Tensor:
+    return z.square().sum(-1) / 2 - (log_likelihood.sum(-1) + prior.log_density)

@@ -79,9 +79,11 @@ class Policy:
     tolerance: float = 0.03
     #: A link or scales are updated, and the parameters then take a few steps, until neither gains this.
     rounds: int = 8
-    sweeps: int = 4
     steps_in_round: int = 4
     round_tolerance: float = 1.0
+    #: Within a round the scales are updated this often, or until an update changes the evidence this little.
+    sweeps: int = 3
+    sweep_tolerance: float = 2.0
     #: The excess kurtosis from which heavy tails are fitted at all.
     heavy: float = 0.6
     #: How many of the bases are fitted under a link or outliers, which cost more, and under jumps or bursts,

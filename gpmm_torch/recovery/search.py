@@ -8,7 +8,7 @@ from torch import Tensor
 from .candidates import Catalogue, Stage
 from .explorer import Explorer
 from .finishing import finished
-from .groups import ranks
+from .groups import largest, ranks
 from .ingredients import Season
 from .modes import Modes, best_modes
 from .objective import Cases
@@ -49,7 +49,8 @@ def _scout(explorer: Explorer, catalogue: Catalogue, whole: Signals) -> Modes:
     signal, hypothesis = _pairs(everyone, standing)
     modes = explorer.fit(objective, Cases(signal, hypothesis), z[signal])
     if sensors is not None and len(sensors.starts) and len(modes):
-        modes = explorer.also(modes, *proposals(whole, sensors), keep=5)
+        starts = explorer.through(modes, *proposals(whole, sensors))
+        modes = modes.joined(explorer.reached(starts.best(5))).distinct()
         # Weights that were found freely may be explained more cheaply by a narrower hypothesis.
         free = modes[modes.hypothesis == 0].best(1)
         row, hypothesis = _pairs(
@@ -57,7 +58,8 @@ def _scout(explorer: Explorer, catalogue: Catalogue, whole: Signals) -> Modes:
             torch.arange(1, len(sensors.names), device=everyone.device),
         )
         sensor = sensors.nearest(hypothesis, sensors.weights(free.hypothesis, free.sensor)[row])
-        modes = explorer.also(modes, free.signal[row], hypothesis, sensor)
+        starts = explorer.through(modes, free.signal[row], hypothesis, sensor)
+        modes = modes.joined(explorer.reached(starts.best(3))).distinct()
     explorer.found.append(modes)
     return modes
 
@@ -77,11 +79,12 @@ def _spread(explorer: Explorer, scouts: Modes) -> None:
     """Give what has won to the next best kinds of window too, with its heights and scales as they are."""
     for leaders in explorer.leaders(1) if explorer.sensors is not None else ():
         if leaders.objective is not scouts.objective:
-            others = scouts[explorer.has(leaders)[scouts.signal]].best(5)
+            best = largest(scouts.evidence, scouts.signal, len(explorer.best))[scouts.signal]
+            is_near = scouts.evidence > best - explorer.policy.contending
+            others = scouts[explorer.has(leaders)[scouts.signal] & is_near].best(5)
             others = others[~torch.isin(others.sensor_groups, leaders.sensor_groups)]
-            explorer.keep(
-                explorer.also(leaders, others.signal, others.hypothesis, others.sensor, 4, held=True)
-            )
+            starts = explorer.through(leaders, others.signal, others.hypothesis, others.sensor)
+            explorer.keep(explorer.reached(starts.best(4), held=True))
 
 
 def _rebase(explorer: Explorer, catalogue: Catalogue, wanted: Tensor, count: int) -> None:
@@ -144,9 +147,14 @@ def _reconsider(explorer: Explorer, scouts: Modes, wanted: Tensor, keep: int) ->
         order = -torch.arange(len(signal)).to(sensor)
         first = ranks(order, signal * len(explorer.sensors.names) + hypothesis) == 0
         rows = first & (taken[signal] >= 0) & (taken[signal] != hypothesis)
-        explorer.keep(
-            explorer.also(leaders, signal[rows], hypothesis[rows], sensor[rows], keep, sharp_too=True)
-        )
+        starts = explorer.through(leaders, signal[rows], hypothesis[rows], sensor[rows])
+        # A false blur does harm, and the parameters that suit one always make "no blur" look hopeless.
+        rows = (ranks(starts.evidence, starts.signal) < keep) | explorer.sensors.are_sharp(starts.hypothesis)
+        if not explorer.sensors.is_form:  # those that contend under this prior already have not lost
+            own = next(modes for modes in explorer.found if modes.objective is leaders.objective)
+            is_near = own.evidence > explorer.best[own.signal] - explorer.policy.contending
+            rows &= ~torch.isin(starts.sensor_groups, own.sensor_groups.masked_fill(~is_near, -1))
+        explorer.keep(explorer.reached(starts[rows]))
 
 
 def _pairs(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

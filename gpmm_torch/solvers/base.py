@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -60,6 +59,13 @@ class System:
         if self.observed is not None:
             shapes.append(self.observed.shape[:-1])
         return broadcast(*shapes, () if self.border is None else self.border.batch_shape)
+
+    def pulls(self, alpha: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch L"]:
+        """Wᵀα: what a value for each observation comes to at each of the windows' `sites`."""
+        sites = self.windows.sites
+        assert sites is not None
+        shares = (alpha.unsqueeze(-1) * self.weights).flatten(-2)
+        return summed(shares, sites.index.flatten(), sites.points.shape[-2], -1)
 
     def in_float64(self) -> System:
         if self.latent.dtype == torch.float64:
@@ -133,9 +139,7 @@ class Conditioned(ABC):
         lattice = SiteLattice.of(system.windows, system.latent)
         if lattice is None or not lattice.multiplies(system.latent) or system.latent.dtype != torch.float64:
             return self.means(sites.points)
-        shares = self.solve(self.residual.unsqueeze(-1)) * system.weights
-        totals = summed(shares.flatten(-2), sites.index.flatten(), sites.points.shape[-2], -1)
-        return lattice.times(system.latent, totals)
+        return lattice.times(system.latent, system.pulls(self.solve(self.residual.unsqueeze(-1))[..., 0]))
 
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         """Mean and variance of new mixtures of f, or of the measurements f + ε."""
@@ -215,16 +219,6 @@ class Solver(ABC):
 
     @abstractmethod
     def log_likelihood(self, system: System, residual: Float[Tensor, "*batch N"]) -> Likelihood: ...
-
-    def slopes(
-        self, system: System, residual: Float[Tensor, "*batch N"], leaves: Sequence[Tensor]
-    ) -> tuple[Tensor, ...]:
-        """The log likelihood's gradients by `leaves`, with the data and without.
-
-        The second half of the first batch axis must be a copy of the first. It gets a residual of zero.
-        """
-        own = residual.chunk(2)[0]
-        return torch.autograd.grad(self.log_likelihood(system, torch.cat([own, 0 * own])).value.sum(), leaves)
 
     @abstractmethod
     def condition(self, system: System, residual: Float[Tensor, "*batch N"]) -> Conditioned: ...

@@ -80,7 +80,7 @@ class Minima(NamedTuple):
 def minimise(
     loss: Loss,
     z: Float[Tensor, "R P"],
-    covariance: Float[Tensor, "R P P"] | None = None,
+    covariance: Float[Tensor, "R P P"] | Callable[[Tensor], Tensor] | None = None,
     *,
     steps: int,
     tolerance: float,
@@ -89,13 +89,15 @@ def minimise(
     """BFGS, by a `Search` from which rows drop out. Stopped rows cost nothing.
 
     A row stops when less than `tolerance` nats are left to gain, or when it is crawling towards a
-    loss above `give_up(all the losses)`.
+    loss above `give_up(all the losses)`. The first `covariance` may be a function of the first gradient.
     """
     live = torch.arange(len(z), device=z.device)
     value, gradient = loss(live, z)
     if covariance is None:
         root = curvature_root(loss, live, z, gradient)
         covariance = root @ root.mT
+    elif not isinstance(covariance, Tensor):
+        covariance = covariance(gradient)
     search = Search.start(z, value, gradient, InverseHessian(covariance))
     converged, running = torch.zeros_like(value, dtype=torch.bool), value.isfinite()
     found = Minima(*(tensor.clone() for tensor in (z, value, gradient, covariance, converged)))
@@ -134,26 +136,35 @@ def curvature_root(
     gradient: Float[Tensor, "R P"],
     guess: Float[Tensor, "R P P"] | None = None,
 ) -> Float[Tensor, "R P P"]:
-    """The symmetric root of the inverse Hessian, by differences of the gradient, no wider than the prior.
+    """The symmetric root of the inverse Hessian, by differences of the gradient, no wider than the prior."""
+    (count, size), probes = z.shape, Probes.of(z, guess)
+    values, slopes = loss(rows.repeat_interleave(size), (z.unsqueeze(-2) + probes.moves).flatten(0, 1))
+    changes = slopes.view(count, size, size) - gradient.unsqueeze(-2)
+    return root_of_inverse(probes.hessian((changes * values.isfinite().view(count, size, 1)) @ probes.moves))
 
-    With a `guess` at that inverse, the differences span a fair share of the posterior, and so are
-    clear of the gradient's rounding error however sharp the posterior is.
+
+class Probes(NamedTuple):
+    """The moves over which differences are taken, as a symmetric matrix, and its inverse.
+
+    With a guess at the inverse Hessian they span a fair share of the posterior, and so are clear of
+    rounding error however sharp the posterior is.
     """
-    count, size = z.shape
-    identity = torch.eye(size, dtype=z.dtype, device=z.device)
-    if guess is None:
-        moves, undo = 1e-3 * identity.expand(count, -1, -1), 1e3 * identity
-    else:
+
+    moves: Float[Tensor, "R P P"]
+    undo: Float[Tensor, "#R P P"]
+
+    @classmethod
+    def of(cls, z: Float[Tensor, "R P"], guess: Float[Tensor, "R P P"] | None) -> Probes:
+        if guess is None:
+            identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
+            return cls(1e-3 * identity.expand(len(z), -1, -1), 1e3 * identity.unsqueeze(0))
         values, vectors = torch.linalg.eigh(guess.nan_to_num(0, 0, 0))
         lengths = 0.1 * values.clamp(1e-10, 1).sqrt().unsqueeze(-2)
-        moves, undo = (vectors * lengths) @ vectors.mT, (vectors / lengths) @ vectors.mT
-    values, slopes = loss(rows.repeat_interleave(size), (z.unsqueeze(-2) + moves).flatten(0, 1))
-    changes = (slopes.view(count, size, size) - gradient.unsqueeze(-2)) * values.isfinite().view(
-        count, size, 1
-    )
-    # Symmetrised on the scale of the moves, where the errors of stiff and soft directions are alike.
-    scaled = changes @ moves
-    return root_of_inverse(undo @ (scaled + scaled.mT) @ undo / 2)
+        return cls((vectors * lengths) @ vectors.mT, (vectors / lengths) @ vectors.mT)
+
+    def hessian(self, scaled: Float[Tensor, "R P P"]) -> Float[Tensor, "R P P"]:
+        """From that on the scale of the moves. It is made symmetric there, where stiff and soft err alike."""
+        return self.undo @ (scaled + scaled.mT) @ self.undo / 2
 
 
 def root_of_inverse(precision: Float[Tensor, "R P P"]) -> Float[Tensor, "R P P"]:
@@ -169,5 +180,10 @@ def differentiated(
         z = z.detach().requires_grad_()
         value = loss(rows, z)
         (gradient,) = torch.autograd.grad(value.sum(), z)
+    return checked(value, gradient)
+
+
+def checked(value: Float[Tensor, " R"], gradient: Float[Tensor, "R P"]) -> tuple[Tensor, Tensor]:
+    """Where either is undefined, the loss is infinite and the gradient zero."""
     sound = value.isfinite() & gradient.isfinite().all(-1)
     return torch.where(sound, value.detach(), torch.inf), torch.where(sound.unsqueeze(-1), gradient, 0.0)

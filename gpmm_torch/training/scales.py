@@ -35,11 +35,11 @@ class Cavities(NamedTuple):
     pull: Float[Tensor, "R L"]  # the square of its precision times its mean
 
     @classmethod
-    def of(cls, variances: Tensor, gradient: Tensor, without_data: Tensor) -> Cavities:
-        """From the log likelihood's gradient by the variances, ½(α² - P), and that for zero residuals."""
-        precision = (-2 * without_data).clamp_min(0)
+    def of(cls, variances: Tensor, gradient: Tensor, explained: Tensor) -> Cavities:
+        """From the log likelihood's gradient by the variances, ½(α² - P), and the α² in that."""
+        precision = (explained - 2 * gradient).clamp_min(0)
         left = (1 - variances * precision).clamp_min(1e-9)
-        return cls(precision / left, 2 * (gradient - without_data).clamp_min(0) / left.square())
+        return cls(precision / left, explained / left.square())
 
     def log_likelihood(self, variances: Tensor) -> Tensor:
         spread = variances * self.precision
@@ -81,7 +81,7 @@ def _fitted(
     peak = blocks.amax(-2, keepdim=True)
     relative = (blocks - peak).clamp_min(-200).exp()
     # The limit tightens over several updates, or large terms would hide in the variance that they inflate.
-    limit = (shares[:, 1:].sum(-1, keepdim=True) / 2).clamp_min(most_large)
+    limit = (shares[:, 1:].sum(-1, keepdim=True) / 3).clamp_min(most_large)
     for _ in range(_EM_STEPS):
         counts = shares * (relative @ (shares.unsqueeze(-2) @ relative).mT.reciprocal())[..., 0] / run
         shares = (counts + _PSEUDOCOUNT) / (counts + _PSEUDOCOUNT).sum(-1, keepdim=True)

@@ -138,21 +138,6 @@ def test_it_is_chosen_for_long_windows_that_leave_no_toeplitz_matrix():
     assert choose_solver(problem_of(banded(windows, "rbf", noise=noise))[0]) is not SWEEP
 
 
-def test_one_factor_gives_the_slopes_with_the_data_and_without(swept, device):
-    model = banded("descending", matern(1.5, 9.0), torch.randn(2, N, dtype=F64), "mean").to(device)
-    system, y = problem_of(model)
-    sizes, noise = (torch.rand(2, N, dtype=F64).repeat(2, 1).to(device).requires_grad_() for _ in "ab")
-    scale = Profile(torch.arange(N, dtype=F64).to(device), sizes)
-    term = replace(system.latent.terms[0], scale=scale)
-    system = replace(system, latent=system.latent.plus(term), noise=noise)
-    residual = torch.cat([y, 0 * y]).detach()
-    found = SWEEP.slopes(system, y.detach().repeat(2, 1), [sizes, noise])
-    expected = torch.autograd.grad(
-        SOLVERS["dense"].log_likelihood(system, residual).value.sum(), [sizes, noise]
-    )
-    assert_close(torch.cat(found), torch.cat(expected))
-
-
 def test_rounding_does_not_grow_along_a_smooth_signal_with_next_to_no_noise(swept):
     windows, y = gt.Windows.sliding(np.arange(400), 12), (torch.arange(400, dtype=F64) / 40).sin()
     model = banded(windows, matern(2.5, 100.0), y, "mean", noise=1e-10)

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from ...kernels.exponential import fading_sums
 from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ...process import sites_of
 from ...repeatable import summed
+from ...solvers.base import System
 from ...training.scales import Inferred
 from ..policy import Policy
 from ..signals import Signals
@@ -45,6 +47,10 @@ class Tails(Ingredient):
 
     @abstractmethod
     def unit(self, values: Values, signals: Signals) -> Float[Tensor, "R 1"]: ...
+
+    @abstractmethod
+    def explained(self, values: Values, signals: Signals, system: System, alpha: Tensor) -> Tensor:
+        """αᵀ (∂K / ∂variance) α for each of its variances, with α = K⁻¹r."""
 
     def state(self, signals: Signals) -> State:
         y, runs, count = signals.y, len(self.runs), len(self.sizes)
@@ -82,6 +88,9 @@ class Outliers(Tails):
         return signals.noise.mean(-1) + sum(
             value.exp() for name, value in values.items() if name.endswith("noise")
         )
+
+    def explained(self, values: Values, signals: Signals, system: System, alpha: Tensor) -> Tensor:
+        return signals.features["noisy"] * alpha.square()
 
     def most_large(self, policy: Policy) -> float:
         return policy.outlier_share
@@ -124,9 +133,13 @@ class Jumps(Tails):
     def unit(self, values: Values, signals: Signals) -> Tensor:
         return torch.ones_like(signals.y[..., 0])
 
+    def explained(self, values: Values, signals: Signals, system: System, alpha: Tensor) -> Tensor:
+        x, step, length = self._pace(values, signals)
+        sizes = torch.expm1(-2 * x.diff(prepend=x[:1] - step) / length) / torch.expm1(-2 * step / length)
+        return sizes * fading_sums((x - x[0]) / length, system.pulls(alpha)).square()
+
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        x, step = sites_of(signals.windows).points[:, 0], signals.features["gap"][0]
-        kicks, length = values[self.name], values["jumps.length"].exp().unsqueeze(-1).clamp_min(step / 10)
+        kicks, (x, step, length) = values[self.name], self._pace(values, signals)
         # Beyond the record, the kicks have their mean size.
         margin = step * 2 ** torch.arange(_MARGIN, dtype=x.dtype, device=x.device)
         usual = kicks.detach().mean(-1, keepdim=True).expand(-1, -1, _MARGIN)
@@ -150,6 +163,13 @@ class Jumps(Tails):
             self.label,
         )
         return prior.plus(term)
+
+    @staticmethod
+    def _pace(values: Values, signals: Signals) -> tuple[Tensor, Tensor, Tensor]:
+        """The places of the kicks, the usual step between them, and the length over which one fades."""
+        step = signals.features["gap"][0]
+        length = values["jumps.length"].exp().unsqueeze(-1).clamp_min(step / 10)
+        return sites_of(signals.windows).points[:, 0], step, length
 
 
 @dataclass(frozen=True)

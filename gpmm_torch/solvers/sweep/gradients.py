@@ -54,9 +54,3 @@ def pulls(cells: Cells, factor: Factor, solution: Solution) -> Float[Tensor, "B 
     for step, own, alpha, state in zip(factor.steps, weights, *solution, strict=True):
         parts += [torch.bmm(own.mT, alpha), torch.baddbmm(state, step.known.mT, alpha, beta=-1)]
     return torch.cat(parts, 1).unflatten(1, (len(weights), -1))
-
-
-def prior_slopes(cells: Cells, factor: Factor, solution: Solution) -> Float[Tensor, "B C c+d c+2*d"]:
-    """The share of `Gradients.prior` that is due to ½ ααᵀ."""
-    own, near = pulls(cells, factor, solution).tensor_split([cells.prior.shape[-2]], 2)
-    return own @ torch.cat([own / 2, near], 2).mT

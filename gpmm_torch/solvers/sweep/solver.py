@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,7 +16,7 @@ from ..cholesky import LOG_2PI, shared
 from .cells import Cells
 from .conditioned import SweepConditioned
 from .factor import Factor, Whitened
-from .gradients import gradients, prior_slopes
+from .gradients import gradients
 from .layout import Layout, Spans, plan
 
 if TYPE_CHECKING:
@@ -76,25 +76,6 @@ class SweepSolver(Solver):
         count = system.windows.count if system.observed is None else system.observed.double().sum(-1)
         value = shared(of_columns, batch, every.unsqueeze(-1))[..., 0, 0] - count * LOG_2PI / 2
         return Likelihood(value.to(residual.dtype), jitter.view(batch).to(residual.dtype))
-
-    def slopes(self, system: System, residual: Tensor, leaves: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        """One factor serves a row and its copy."""
-        if (
-            residual.shape[:-1] != system.batch_shape
-            or residual.requires_grad
-            or system.weights.requires_grad
-        ):
-            return super().slopes(system, residual, leaves)
-        layout, *tensors = twice = Cells.of(system)
-        with torch.no_grad():
-            cells = Cells(layout, *(tensor.chunk(2)[0] for tensor in tensors))
-            factor, rhs = Factor.of(cells), residual.flatten(0, -2).chunk(2)[0].double().unsqueeze(-1)
-            solution = factor.substitute(factor.whiten(rhs.index_select(1, layout.order)))
-            _, *whole, by_rhs = gradients(cells, factor, solution, torch.ones_like(rhs[:, 0]), False)
-            from_data = prior_slopes(cells, factor, solution), by_rhs[..., 0].square() / 2
-            both = [torch.cat([one, one - part]) for one, part in zip(whole, from_data, strict=True)]
-        live = [pair for pair in zip((twice.prior, twice.noise), both, strict=True) if pair[0].requires_grad]
-        return torch.autograd.grad([output for output, _ in live], leaves, [slope for _, slope in live])
 
     def condition(self, system: System, residual: Tensor) -> Conditioned:
         return SweepConditioned(system, residual, self.otherwise)

@@ -1,0 +1,83 @@
+"""Expectation propagation for the scales of a candidate's heavy tails, with its parameters as they stand."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..training.scales import Cavities, inferred
+from .ingredients import Tails
+from .objective import Cases, Objective, Slopes
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+def tails(objective: Objective) -> list[Tails]:
+    return [part for part in objective.candidate if isinstance(part, Tails)]
+
+
+def swept(objective: Objective, cases: Cases, z: Tensor, total: Tensor) -> Cases:
+    """Update the scales until the `total`, the loss less the bonus, has settled. Each row stops by itself."""
+    if not tails(objective):
+        return cases
+    policy, rows, some = objective.signals.policy, torch.arange(len(z), device=z.device), cases
+    cases = cases.with_state({name: value.clone() for name, value in cases.state.items()})
+    for left in reversed(range(policy.sweeps)):
+        some, bonus = updated(objective, some, z, slopes := slopes_of(objective, some, z))
+        for name, value in some.state.items():
+            cases.state[name][rows] = value
+        is_moving = (slopes.loss - bonus - total).abs() > policy.sweep_tolerance
+        if not left or len(going := is_moving.nonzero()[:, 0]) == 0:
+            break
+        rows, some, z, total = rows[going], some[going], z[going], (slopes.loss - bonus)[going]
+    return cases
+
+
+def slopes_of(objective: Objective, cases: Cases, z: Tensor, by_z: bool = False) -> Slopes:
+    return objective.slopes(cases, z, [part.name for part in tails(objective)], by_z)
+
+
+def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tuple[Cases, Tensor]:
+    """The next scales, and the bonus of these: what heavy tails add to the log evidence."""
+    values, signals = objective.values(cases, z), objective.signals.take(cases.signal)
+    bonus = torch.zeros_like(z[:, 0])
+    for part, cavity in zip(tails(objective), cavities(objective, cases, z, slopes), strict=True):
+        label, variances = part.label, cases.state[part.name][:, 0]
+        sizes = part.unit(values, signals) * torch.tensor(part.sizes, dtype=z.dtype).to(z.device)
+        found = inferred(
+            cavity, sizes, cases.state[f"{label}.shares"][:, 0], part.runs, part.most_large(signals.policy)
+        )
+        # Until the scales have settled, what each would gain alone is counted many times over.
+        gain = found.log_total - cavity.log_likelihood(variances).sum(-1)
+        bonus = bonus + torch.minimum(gain, -found.cost)
+        stddev = torch.lerp(variances.sqrt(), part.aimed_at(found).sqrt(), part.step)
+        state = {part.name: stddev.square(), f"{label}.shares": found.shares, f"{label}.large": found.large}
+        cases = cases.with_state({key: value.unsqueeze(1) for key, value in state.items()})
+    return cases, bonus
+
+
+def cavities(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> list[Cavities]:
+    """For each kind of scale."""
+    parts, explained = tails(objective), []
+    for some in objective.chunks(len(z)):
+        prior, rows = objective.model(cases[some], z[some])
+        values, signals = objective.values(cases[some], z[some]), objective.signals.take(cases.signal[some])
+        given = values, signals, prior.process.system(rows)[0], slopes.alpha[some]
+        explained.append([part.explained(*given)[:, 0] for part in parts])
+    variances = [cases.state[part.name][:, 0] for part in parts]
+    gradients = slopes.by_state[:, 0].split([each.shape[-1] for each in variances], -1)
+    squares = map(torch.cat, zip(*explained, strict=True))
+    return [Cavities.of(*each) for each in zip(variances, gradients, squares, strict=True)]
+
+
+def heaviness(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> Float[Tensor, " R"]:
+    """The excess kurtosis of what the last ingredient's scales would explain."""
+    parts = tails(objective)
+    cavity = cavities(objective, cases, z, slopes)[-1]
+    seen = cavity.precision > 1e-6 * cavity.precision.mean(-1, keepdim=True)
+    shares = parts[-1].leverage(objective.signals) * seen
+    squares = torch.where(seen, cavity.pull / cavity.precision, 0.0)
+    return (shares * squares.square()).sum(-1) * shares.sum(-1) / (shares * squares).sum(-1).square() - 3
