@@ -24,9 +24,11 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 
+_FEW = 100  # observations, which leave the parameters in much doubt, and whose draws cost little
+_SLIGHT = 0.3  # of a pair of draws
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
-#: The steps and the tolerance for the heights of a link: of the best parameters alone, and of each draw.
-_SETTLED, _NEARLY_SETTLED = (200, 1e-7), (20, 2e-2)
+#: As `settle` takes them, for the heights of a link: of the best parameters alone, and of each draw.
+_SETTLED, _NEARLY_SETTLED = (200, 1e-7), (20, 2e-2, 3)
 
 
 def best_only(found: list[Modes]) -> list[Components]:
@@ -45,8 +47,17 @@ def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[C
     found = best_modes(found, 20, found[0].objective.signals.policy.hopeless)
     objective = found[0].objective
     count = objective.signals.y.shape[-1]
-    pairs = 1 if count > 5000 else 4 if count > 1000 else 5 if objective.sensors is None else 10
-    tries = 4 if count <= 400 else 2
+    pairs = (
+        1
+        if count > 5000
+        else 2
+        if count > 2000
+        else 4
+        if count > 1000
+        else 5
+        if objective.sensors is None
+        else 10
+    )
     sizes = [len(modes) for modes in found]
     signal, probability = torch.cat([m.signal for m in found]), mode_probabilities(found)
     # A mode too unlikely to matter would only cost a factorisation in every prediction.
@@ -56,7 +67,7 @@ def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[C
         each
         for modes, share in zip(found, probability.split(sizes), strict=True)
         if share.any()
-        for each in _sampled(modes[share > 0], share[share > 0], cycles, pairs, tries, seed)
+        for each in _sampled(modes[share > 0], share[share > 0], cycles, pairs, seed)
     ]
     return _noting_cuts(components, found)
 
@@ -97,29 +108,38 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
 
 
 def _sampled(
-    modes: Modes, share: Tensor, cycles: tuple[Cycle, ...], pairs: int, tries: int, seed: int
+    modes: Modes, share: Tensor, cycles: tuple[Cycle, ...], pairs: int, seed: int
 ) -> list[Components]:
-    """Draws come in mirrored pairs with one weight, so that a few of them leave no noise in the mean."""
-    quota = (share * pairs).ceil().long()
+    """Draws come in mirrored pairs with one weight, so that a few of them leave no noise in the mean.
+
+    A mode whose share does not earn a pair stands for itself.
+    """
+    count = modes.objective.signals.y.shape[-1]
+    tries = 4 if count <= (_FEW if modes.cases.state else 4 * _FEW) else 2
+    quota = (share * pairs - _SLIGHT * (count > _FEW)).ceil().long()
     counts, device = quota * tries + 1, share.device
     row = torch.arange(len(modes), device=device).repeat_interleave(counts)
     place = torch.arange(len(row), device=device) - (counts.cumsum(0) - counts)[row]
     normal = _normal_points(pairs * tries + 1, modes.z.shape[-1], seed).to(device)[place]
     move = (modes.root[row] @ normal.unsqueeze(-1))[..., 0]
-    away = (place > 0).nonzero()[:, 0]
-    tried = modes[row[away].repeat(2)]
     losses = modes.loss[row]
-    both = modes.objective.loss(tried.cases, tried.z + torch.cat([move[away], -move[away]]))
-    losses[away] = both.view(2, -1).mean(0)
+    if len(away := (place > 0).nonzero()[:, 0]):
+        tried = modes[row[away].repeat(2)]
+        both = modes.objective.loss(tried.cases, tried.z + torch.cat([move[away], -move[away]]))
+        losses[away] = both.view(2, -1).mean(0)
     log_weight = log_shares(normal.square().sum(-1) / 2 - losses - _MODE_HANDICAP * (place == 0), row)
     # Truncation (Ionides, 2008) keeps one lucky pair from standing for the whole mode.
     weight = log_shares(torch.minimum(log_weight, -counts[row].double().log() / 2), row).exp()
     # Systematic resampling within each mode.
+    quota = quota.clamp_min(1)
     reached = ((running_sum(weight, 0) - row) * quota[row] + 0.5).floor()
     copies = reached - torch.where(place == 0, 0.0, reached.roll(1))
-    chosen = (copies > 0).nonzero()[:, 0]
-    kept, probability = modes[row[chosen].repeat(2)], (copies * (share / quota)[row])[chosen].repeat(2) / 2
-    return _draws(kept, kept.z + torch.cat([move[chosen], -move[chosen]]), probability, cycles)
+    shares = copies * (share / quota)[row]
+    mirrored = shares * (place > 0) / 2
+    probability = torch.cat([shares - mirrored, mirrored])
+    chosen = (probability > 0).nonzero()[:, 0]
+    kept = modes[row.repeat(2)[chosen]]
+    return _draws(kept, kept.z + torch.cat([move, -move])[chosen], probability[chosen], cycles)
 
 
 def _normal_points(count: int, size: int, seed: int) -> Float[Tensor, "count P"]:
