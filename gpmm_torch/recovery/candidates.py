@@ -167,7 +167,9 @@ def _link(settings: Settings, signals: Signals) -> Stage:
         are_totals = weights is not None and are_flat(weights)
         options += [Positive("signal", certain)] * has_steps
         options += [Positive("readings", certain)] * (not (has_steps and are_totals) and not signals.exact)
-    return Stage(tuple(options or [Positive(certain=True)]), certain or settings.positive is True)
+    scales = bool(settings.period) or settings.indicators is not None
+    links = (replace(link, scales=scales) for link in options or [Positive(certain=True)])
+    return Stage(tuple(links), certain or settings.positive is True)
 
 
 def _kernels(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) -> list[Candidate]:

@@ -37,6 +37,8 @@ class Covariates:
     #: Each one's trend, its trend with its cycle, and all of it. The windows show little but the trend.
     versions: Float[Tensor, "3 J K"]
     has_cycle: bool
+    #: Whether the windows hold parts of a cycle, as months do of a week, and so show something of its size.
+    cycle_shows: bool
     #: The share of each signal's changes from window to window that the indicators' changes explain.
     closeness: Float[Tensor, " B"]
 
@@ -51,7 +53,9 @@ class Covariates:
         window = float(signals.features["width"][0] + signals.features["gap"][0])
         period = max((c.period for c in cycles if c.period < _SHORT_CYCLE * window), default=None)
         versions, closeness = _versions(indicators, window, period), _closeness(seen, signals)
-        return cls(indicators, seen, versions, period is not None, closeness)
+        turns = (weights > 0).sum(-1) * signals.features["gap"][0] / (period or math.inf)
+        shows = bool(((turns - turns.round()).abs() > 0.01).any())
+        return cls(indicators, seen, versions, period is not None, shows, closeness)
 
     def log_cycle(self, power: Float[Tensor, "..."]) -> Float[Tensor, "... K"]:
         """The first indicator's cycle as a factor of its trend, to a power, and scaled to average one."""

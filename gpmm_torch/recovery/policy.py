@@ -67,7 +67,7 @@ class Policy:
     inferred_doubt: float = 0.1
     #: The probability of a cycle that the dates, or the length of an exact window, only suggest.
     implied_cycle: float = 0.4
-    #: The log odds of a cycle as long as any other flat window, which the data must then prove.
+    #: The log odds of a cycle of such a length behind any other flat window, which the data must then prove.
     odds_of_any_cycle: float = -10.0
     #: The lengths, in steps, that people average over to remove a cycle.
     calendar_lengths: tuple[int, ...] = (3, 4, 7, 12, 24, 48, 52, 96, 144, 168, 288)

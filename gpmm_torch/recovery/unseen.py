@@ -16,7 +16,7 @@ from .ensemble import Unseen
 from .signals import Signals
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
 #: The prior of a size is cut at these probabilities, and each slice stands at its middle.
 _CUTS = (0.0, 0.3, 0.6, 0.78, 0.9, 0.97, 1.0)
@@ -36,13 +36,19 @@ class Cycle:
     given: bool = False
     dated: bool = False  # implied by the calendar, and not just by the length of the window
 
+    def is_usual(self, signals: Signals) -> Bool[Tensor, " B"]:
+        """Whether the dates imply it, or it has as many steps as a cycle of the calendar."""
+        steps = self.period / signals.features["gap"]
+        return (
+            torch.stack([(steps - n).abs() < 0.01 for n in signals.policy.calendar_lengths]).any(0)
+            | self.dated
+        )
+
     def probability(self, signals: Signals) -> Float[Tensor, " B"]:
         """A noisy sensor has the window that it has. Whoever publishes exact means chose theirs."""
         chosen = (signals.features["rounded"] > 0) | signals.partly_exact | self.dated
-        steps = self.period / signals.features["gap"]
-        usual = torch.stack([(steps - n).abs() < 0.01 for n in signals.policy.calendar_lengths]).any(0)
-        implied = (chosen & (usual | self.dated) & (signals.weights is not None)).double()
-        return torch.ones_like(steps) if self.given else signals.policy.implied_cycle * implied
+        implied = (chosen & self.is_usual(signals) & (signals.weights is not None)).double()
+        return torch.ones_like(implied) if self.given else signals.policy.implied_cycle * implied
 
 
 def cycles_of(

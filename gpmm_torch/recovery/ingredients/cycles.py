@@ -141,7 +141,7 @@ class Season(Ingredient):
         return [
             Parameter(f"{self._name}.variance", *size, (-1.0, 0.0, 1.0)),
             Parameter(f"{self._name}.decay", decay, 0.8),
-            Parameter(f"{self._name}.drift", *((change - 2, 2.5) if self.cycle.hidden else (-3.5, 1.2))),
+            Parameter(f"{self._name}.drift", *((change - 2, 2.5) if self.cycle.hidden else (-3.0, 1.1))),
             Parameter(f"{self._name}.length", (span + math.log(self.cycle.period)) / 2 + 1, 1.5),
         ]
 
@@ -169,4 +169,5 @@ class Season(Ingredient):
         if self.cycle.given:
             return 0.0
         probability = self.cycle.probability(signals)
-        return (probability / (1 - probability)).log().clamp_min(signals.policy.odds_of_any_cycle)
+        odds = (probability / (1 - probability)).log().clamp_min(signals.policy.odds_of_any_cycle)
+        return only_if(self.cycle.is_usual(signals), odds)

@@ -33,6 +33,7 @@ class Positive(Ingredient):
 
     scatter: Literal["signal", "readings"] | None = None
     certain: bool = False  # whether the caller said so
+    scales: bool = False  # whether a cycle or an indicator is to grow with the level, as under a log link
     roles = frozenset({"link"})
 
     @property
@@ -41,7 +42,7 @@ class Positive(Ingredient):
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         excess = [Parameter("scatter.excess", -1.0, 2.0, (0.0, 1.5))] if self.scatter == "signal" else []
-        return [KNEE, *excess]
+        return [KNEE._replace(mean=3.0) if self.scales else KNEE, *excess]
 
     def state(self, signals: Signals) -> State:
         return {HEIGHTS: first_heights(signals, signals.each("floor"))}

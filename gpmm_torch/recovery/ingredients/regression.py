@@ -14,7 +14,6 @@ from ...links import Link
 from ..covariates import NOTHING, Covariates
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Values, only_if
-from .positive import KNEE
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -46,7 +45,7 @@ class Regression(Ingredient):
         detail = Parameter("carried.detail", 0.4 + 0.55 * closeness, 0.3 - 0.2 * closeness)
         if self.form == "proportional":
             one = signals.features["height"] * (covariates.spread / covariates.mean)[0, 0]
-            cycle = Parameter("cycle.power", 0.97, 0.35)
+            cycle = Parameter("cycle.power", 0.97, 0.35 if covariates.cycle_shows else 0.12)
             return [Parameter("proportion", one, 0.5 * one), detail, *[cycle] * covariates.has_cycle]
         starts = (-0.5, 0.0, 0.5) if len(self._slopes) < 4 else (0.0,)
         drift = [
@@ -76,10 +75,6 @@ class Regression(Ingredient):
             prior, multiplied = _multiplied(prior, smooth, factor, signals.each("height"))
             mean = mean - smooth + multiplied
         prior = replace(prior, process=replace(prior.process, mean=Profile(indicators.knots, mean)))
-        if link is not None and self.form == "proportional":
-            # Only a log link scales, so this moves the knee's prior up by one standard deviation.
-            score = (values[KNEE.name][:, 0] - KNEE.mean) / KNEE.sd
-            prior = replace(prior, log_density=prior.log_density + score - 0.5)
         one = torch.ones_like(values["level"])
         doubt = (slopes.square() @ (indicators.doubt / covariates.spread).square())[..., 0, :]
         missing = Profile(indicators.knots, (doubt + 1e-20).sqrt())
