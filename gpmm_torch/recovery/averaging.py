@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _FEW = 100  # observations, which leave the parameters in much doubt, and whose draws cost little
 _SLIGHT = 0.3  # of a pair of draws
+_PAIRS = ((1000, 4), (2000, 2), (5000, 1))  # of draws, beyond so many observations
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
 #: As `settle` takes them, for the heights of a link: of the best parameters alone, and of each draw.
 _SETTLED, _NEARLY_SETTLED = (200, 1e-7), (20, 2e-2, 3)
@@ -44,20 +45,10 @@ def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[C
 
     Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
     """
-    found = best_modes(found, 20, found[0].objective.signals.policy.hopeless)
     objective = found[0].objective
+    found = best_modes(found, 20, objective.signals.policy.hopeless)
     count = objective.signals.y.shape[-1]
-    pairs = (
-        1
-        if count > 5000
-        else 2
-        if count > 2000
-        else 4
-        if count > 1000
-        else 5
-        if objective.sensors is None
-        else 10
-    )
+    pairs = min((most for length, most in _PAIRS if count > length), default=10 if objective.sensors else 5)
     sizes = [len(modes) for modes in found]
     signal, probability = torch.cat([m.signal for m in found]), mode_probabilities(found)
     # A mode too unlikely to matter would only cost a factorisation in every prediction.

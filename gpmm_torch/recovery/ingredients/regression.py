@@ -64,11 +64,11 @@ class Regression(Ingredient):
         slopes = torch.stack([values[key] for key in self._slopes], -1).unsqueeze(-2)
         trend, regular, whole = self._centred(link, signals).unbind(-3)
         effect = slopes @ (trend + values["carried.detail"][..., None, None] * (whole - regular))
-        if "carried.cycle" in values:
-            effect = effect + values["carried.cycle"][..., None, None] * slopes @ (regular - trend)
         level = prior.process.mean
         assert isinstance(level, Tensor)
         mean = level + effect[..., 0, :]
+        if "carried.cycle" in values:
+            mean = mean + values["carried.cycle"].unsqueeze(-1) * (slopes @ (regular - trend))[..., 0, :]
         if "cycle.power" in values:
             factor = Profile(indicators.knots, covariates.log_cycle(values["cycle.power"]), logarithmic=True)
             smooth = level + (slopes @ trend)[..., 0, :]
