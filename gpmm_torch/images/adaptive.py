@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -12,10 +13,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .conditional import Conditional, Frame
+from .neighbourhoods import smoothed
 from .optics import Optics
 from .planes import roughly_filled
 from .prior import Prior, error_spectrum, on_torus
-from .scales import Scales, smoothed
+from .scales import Scales
 from .settings import Settings
 from .stationary import StationaryPosterior
 from .torus import filtered
@@ -31,8 +33,7 @@ _AMID_SEEN, _BEYOND_SEEN = 0.6, 3.4
 #: Where less than this share of the spectrum is seen, the guess reaches further, and grows up to this factor.
 _LITTLE_SEEN, _FURTHEST = 0.17, 1.5
 _ROUGH = 0.03  # the tolerance of the stationary mean that the fit starts from
-#: The widening where no spectrum speaks: the variance of Student's t with four degrees of freedom.
-HEAVY_TAILS = 2.0
+_IN_HOLES = 1.5  # the widening where no spectrum speaks, at which the band holds in the design pictures
 _DOUBT_MARGIN = 32  # pixels by which the mean is carried on, so that no border rings with the opposite one
 _SMOOTHING = 8  # passes, over which draws correct the local variance: a standard deviation of two pixels
 
@@ -42,28 +43,29 @@ class AdaptivePosterior:
 
     #: Of learning the scales, and of conjugate gradients in each. With more rounds, slopes turn into steps.
     rounds, steps = 4, 3
+    doubt = 0.5  # how much of the posterior's covariance the scales take in, as set on the design pictures
 
     def __init__(self, plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, settings: Settings) -> None:
         self.optics, self.prior, self.settings = optics, prior, settings
         self.inside = optics.inside(plane.shape)
         self.y = plane.nan_to_num().to(settings.device, self._dtype())
         self.observed = plane.isfinite().to(self.y)
-        scale = optics.scale
+        step = math.lcm(optics.scale, 2)  # the torus holds whole pixels of the image, and whole blocks
         period = tuple(
-            scale * next_fast_len(-(-(n + _MARGIN) // scale), True) for n in optics.extent(plane.shape)
+            step * next_fast_len(-(-(n + _MARGIN) // step), True) for n in optics.extent(plane.shape)
         )
         self.frame = Frame(plane.shape, optics, period, self.y)
         nearby = smoothed(self.frame.nearby(self.observed), _SMOOTHING // 2)
         self.unseen = (1 - 2 * nearby / nearby[self.inside].mean()).clamp_min(0)  # one deep in a hole
         self.latent, self.conditional = self._fitted(plane)
-        self.widening = self.unseen * HEAVY_TAILS + (1 - self.unseen) * self._widening()
+        self.widening = self.unseen * _IN_HOLES + (1 - self.unseen) * self._widening()
 
     def mean(self) -> Float[Tensor, "h w"]:
         return self._given(self._scene(self.latent))
 
     def variance(self, generator: torch.Generator) -> Float[Tensor, "h w"]:
         """The local variance has the fine structure, and draws correct it where neighbourhoods differ."""
-        local = self._scene(self.conditional.local_variances()[-1].clone(), power=2)
+        local = self._scene(self.conditional.local_variance(), power=2)
         ratio = torch.zeros_like(local)
         for _ in range(self.settings.samples):
             ratio += self._draw(generator).square() / local
@@ -84,16 +86,15 @@ class AdaptivePosterior:
         rough = replace(self.settings, tolerance=_ROUGH)
         start = StationaryPosterior(plane, self.optics, self.prior, rough).latent().to(self.y)
         latent, weights = self._spread(plane), self.observed / self.prior.noise
-        conditional = Conditional(self.frame, Scales.level(latent, self.prior.noise), weights)
         latent[: start.shape[0], : start.shape[1]] = start
-        data = self.frame.torus.adjoint(weights * self.y)
+        conditional = Conditional(self.frame, Scales.level(latent, self.prior.noise), weights)
+        data, grain = self.frame.torus.adjoint(weights * self.y), torch.full_like(latent, self.prior.grain)
         for steps in [self.steps] * self.rounds + [None]:
-            variances = conditional.local_variances()[:-1]
-            del conditional  # which is the size of thirty images, as the next will be
+            errors = conditional.semivariograms()
+            del conditional  # which is the size of forty images, as the next will be
             conditional = Conditional(
-                self.frame, Scales.learnt(latent, variances, self.prior.grain, self.unseen), weights
+                self.frame, Scales.learnt(latent, errors, grain, self.unseen, doubt=self.doubt), weights
             )
-            del variances
             rhs, tolerance = data - conditional.times(latent), self.settings.tolerance
             latent += (
                 conditional.solve(rhs, tolerance, steps) if steps else conditional.settle(rhs, tolerance)

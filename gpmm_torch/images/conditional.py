@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .iterative import conjugate_gradients
+from .neighbourhoods import LAGS, by_chunks, on_blocks, on_pixels, smoothed
 from .optics import Optics
-from .scales import Scales, responses, smoothed
+from .preconditioners import Preconditioner, balanced, blended
+from .scales import Scales
 from .torus import Torus, filtered
 
 if TYPE_CHECKING:
@@ -20,15 +22,11 @@ if TYPE_CHECKING:
 _LATTICE = (55, 34)  # Fibonacci numbers: so many frequencies, spread evenly and no two in a row or a column
 _DRAW_SLACK = 20.0  # times the tolerance, for a draw: by default it may lack 1% of its standard deviation
 _EXACT = 1e-7  # a tolerance at which further steps would only stir the rounding errors
-#: Times the prior's typical precision, and the most that is added. They change a solve's speed alone.
-_STIFF, _LOOSE, _MOST_LOOSE = 3.0, 0.2, 3.0
 _HARDLY_SEEN = 1e-3  # of the usual weight of the observations, for the preconditioner of such pixels
-_THINNING = 3  # an average over the plane needs only every third row and column
-_CHUNK = 2**12  # pixels at a time on a CPU, so that their spectra stay in the cache
 
 
 class Frame:
-    """What the solves of one plane share: its torus, and how its blur and the prior's differences respond."""
+    """What the solves of one plane share: its torus, and how its blur and the prior's lags respond."""
 
     def __init__(self, shape: tuple[int, ...], optics: Optics, period: tuple[int, ...], like: Tensor) -> None:
         footprint, scale = optics.footprint, optics.scale
@@ -36,8 +34,6 @@ class Frame:
         self._reach = Torus(shape, (footprint.square() / footprint.square().sum()).to(like), scale, period)
         self.passed = self.torus.transfer.abs().square()
         self.energy = float(footprint.square().sum())
-        rows, columns = torch.fft.fftfreq(period[0]), torch.fft.rfftfreq(period[1])
-        self.responses = responses(math.tau * rows[:, None], math.tau * columns).to(like)
         count, stride = _LATTICE
         index = torch.arange(count, dtype=torch.float64)
         down, across = (
@@ -50,9 +46,17 @@ class Frame:
         ]
         passed = ((waves[0] @ footprint.to(waves[0].dtype)) * waves[1]).sum(1).abs().square()
         resolved = torch.maximum(down, across.abs()) < math.pi / scale
-        self.lattice = torch.cat([responses(down, across), (passed * resolved)[None], index[None] ** 0]).to(
-            like
-        )
+        responses = torch.stack([1 - (i * down + j * across).cos() for i, j in LAGS])
+        #: At each of those frequencies: what each lag passes of the power, what the blur does, and one.
+        self.lattice = torch.cat([responses, (passed * resolved)[None], index[None] ** 0]).to(like)
+
+    def spectrum(self, by_lag: Float[Tensor, " lags"]) -> Float[Tensor, "G1 half"]:
+        """Σ `by_lag` × (1 - cos(lag · ω)), in double precision since it nearly cancels at low frequencies."""
+        kernel = by_lag.new_zeros(5, 5, dtype=torch.float64)
+        for (i, j), value in zip(LAGS, by_lag, strict=True):
+            kernel[2 + i, 2 + j] = kernel[2 - i, 2 - j] = -value / 2
+        kernel[2, 2] = -kernel.sum()
+        return torch.fft.rfft2(kernel, self.torus.period).abs().to(by_lag)
 
     def nearby(self, weights: Float[Tensor, "H W"]) -> Float[Tensor, "G1 G2"]:
         """The weight of the observations that see each latent pixel, for each latent pixel."""
@@ -72,17 +76,6 @@ class Conditional:
     ) -> None:
         self.frame, self.scales, self.weights, self.slope, self.sites = frame, scales, weights, slope, sites
         self.nearby = frame.nearby(weights)
-        stretch = 1.0 if slope is None else slope.square()
-        typical = torch.stack([(each * stretch)[::2, ::2].log().mean() for each in scales.precisions]).exp()
-        data = weights.where(weights > 0, torch.nan).nanmedian() / frame.torus.stride**2 * frame.passed
-        prior, period = torch.tensordot(typical, frame.responses, 1), frame.torus.period
-        self._spectra = data, prior
-        if sites is None:
-            logs = sum(each.log() for each in scales.precisions) / len(typical)
-            self._precondition = _blended(data, prior, (typical.log().mean() - logs).exp(), period)
-        else:
-            diagonal = frame.energy * self.nearby + stretch * scales.diagonal + sites
-            self._precondition = _balanced(data + prior + sites.median(), diagonal, period)
 
     def times(self, image: Float[Tensor, "G1 G2"]) -> Float[Tensor, "G1 G2"]:
         torus = self.frame.torus
@@ -106,7 +99,8 @@ class Conditional:
 
     def settle(self, rhs: Float[Tensor, "G1 G2"], tolerance: float) -> Tensor:
         """As `solve`, where the work that is left lies in holes and beyond the borders."""
-        (data, prior), period = self._spectra, self.frame.torus.period
+        (weight, prior, _), period = self._typical, self.frame.torus.period
+        data = weight / self.frame.torus.stride**2 * self.frame.passed
         more = (1 / (_HARDLY_SEEN * data + prior) - 1 / (data + prior)).clamp_min(0)
         unseen = (1 - self.nearby / (10 * _HARDLY_SEEN * self.nearby.max())).clamp_min(0)
 
@@ -126,8 +120,7 @@ class Conditional:
         def white(like: Tensor) -> Tensor:
             return torch.randn(like.shape, generator=generator).to(like)
 
-        root = widening**0.5
-        rhs = self.scales.root_times(root * white(each) for each in self.scales.precisions)
+        rhs = self.scales.root_times(white, (widening * torch.ones_like(self.nearby)).sqrt())
         if self.slope is not None:
             rhs *= self.slope
         if self.sites is not None:
@@ -135,59 +128,65 @@ class Conditional:
         rhs += self.frame.torus.adjoint(self.weights.sqrt() * white(self.weights))
         return self.solve(rhs, _DRAW_SLACK * tolerance)
 
-    def local_variances(self) -> Float[Tensor, "variances G1 G2"]:
-        """Of each difference and then of the pixel, if the whole plane were like its neighbourhood.
+    def semivariograms(self) -> Float[Tensor, "lags g1 g2"]:
+        """Half the variance of the difference at each lag, if the whole plane were like each block."""
+        return self._averaged(self.frame.lattice[:-2], self._local())
 
-        That would be stationary, so these are averages over frequencies.
-        """
-        local, lattice = self._local().flatten(1), self.frame.lattice
-        wanted = torch.cat([lattice[:-2], lattice[-1:]]) / lattice.shape[1]
-        for part in local.split(_CHUNK if local.device.type == "cpu" else 256 * _CHUNK, 1):
-            part[:-1] = wanted @ (lattice.T @ part).reciprocal_()
-        return local[:-1].unflatten(1, self.nearby.shape)
+    def local_variance(self) -> Float[Tensor, "G1 G2"]:
+        """Of each pixel, if the whole plane were like the place where it lies."""
+        prior = on_pixels(self.scales.by_lag)
+        if self.slope is not None:
+            prior /= smoothed(1 / self.slope, 1).square()
+        sites = torch.zeros_like(self.nearby) if self.sites is None else self.sites
+        return self._averaged(self.frame.lattice[-1:], torch.cat([prior, self.nearby[None], sites[None]]))[0]
 
     def hidden_variance(self) -> float:
         """The part of the local variance that is detail lost to the blur, averaged over observed pixels."""
-        local, lattice = self._local()[:, ::_THINNING, ::_THINNING].flatten(1), self.frame.lattice
-        hidden = (lattice[:-2].T @ local[:-2]).div_((lattice.T @ local).square_()).mean(0)
+        local, lattice = self._local(), self.frame.lattice.T
+        hidden = by_chunks(
+            lambda part: (lattice[:, :-2] @ part[:-2] / (lattice @ part).square_()).mean(0), local
+        )
         observed = local[-2] >= local[-2].mean() / 2
         return float((hidden * observed).sum() / observed.sum())
 
-    def _local(self) -> Float[Tensor, "rows G1 G2"]:
-        """What multiplies each row of the lattice in a neighbourhood's precision."""
-        local = self.nearby.new_empty(len(self.frame.lattice), *self.nearby.shape)
-        for row, precision in zip(local[:-2], self.scales.precisions, strict=True):
-            row.copy_(smoothed(precision.reciprocal(), 1))
-        if self.slope is not None:
-            local[:-2] *= smoothed(1 / self.slope, 1).square()
-        local[:-2].reciprocal_()
-        local[-2], local[-1] = self.nearby, 0.0 if self.sites is None else self.sites
-        return local
+    def _averaged(self, responses: Float[Tensor, "k F"], local: Float[Tensor, "rows n1 n2"]) -> Tensor:
+        """A plane that is the same everywhere has variances that are averages over frequencies."""
+        lattice, wanted = self.frame.lattice, responses / responses.shape[1]
+        return by_chunks(lambda part: wanted @ (lattice.T @ part).reciprocal_(), local)
+
+    def _local(self) -> Float[Tensor, "rows g1 g2"]:
+        """What multiplies each row of the lattice in a block's precision."""
+        nearby = on_blocks(self.nearby)
+        sites = torch.zeros_like(nearby) if self.sites is None else self.sites[::2, ::2]
+        return torch.cat([self._by_lag(), nearby[None], sites[None]])
+
+    def _by_lag(self) -> Float[Tensor, "lags g1 g2"]:
+        by_lag = self.scales.by_lag
+        return by_lag if self.slope is None else by_lag / on_blocks(1 / self.slope).square()
+
+    @cached_property
+    def _typical(self) -> _Typical:
+        by_lag, lattice = self._by_lag(), self.frame.lattice[:-2].T
+        logs = by_chunks(lambda part: (lattice @ part).log_().mean(0), by_lag)
+        looseness = (logs.mean() - logs).exp()
+        return _Typical(
+            self.weights.where(self.weights > 0, torch.nan).nanmedian(),
+            self.frame.spectrum((by_lag * looseness).mean((1, 2))),
+            on_pixels(looseness),
+        )
+
+    @cached_property
+    def _precondition(self) -> Preconditioner:
+        frame, typical = self.frame, self._typical
+        if self.sites is None:
+            return blended(frame.torus, *typical)
+        stretch = 1.0 if self.slope is None else self.slope.square()
+        diagonal = frame.energy * self.nearby + stretch * self.scales.diagonal + self.sites
+        data = typical.weight / frame.torus.stride**2 * frame.passed
+        return balanced(data + typical.prior + self.sites.median(), diagonal, frame.torus.period)
 
 
-def _blended(
-    data: Tensor, prior: Tensor, looseness: Float[Tensor, "G1 G2"], period: tuple[int, ...]
-) -> Callable[[Tensor], Tensor]:
-    """A preconditioner, from the spectra of the two precisions on a torus that is observed all over.
-
-    It is the inverse for a stiff prior. Where the prior's variance is `looseness` times the typical one, as
-    along an edge, it adds that much of what a loose prior's inverse has more.
-    """
-    stiff = 1 / (data + _STIFF * prior)
-    more = (1 / (data + _LOOSE * prior) - stiff).clamp_min(0).sqrt()
-    share = ((looseness - 1 / _STIFF) / (1 / _LOOSE - 1 / _STIFF)).clamp(0, _MOST_LOOSE)
-
-    def inverse(residual: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(residual)
-        extra = torch.fft.rfft2(torch.fft.irfft2(spectrum * more, period).mul_(share))
-        return torch.fft.irfft2(extra.mul_(more).add_(spectrum.mul_(stiff)), period)
-
-    return inverse
-
-
-def _balanced(
-    spectrum: Tensor, diagonal: Float[Tensor, "G1 G2"], period: tuple[int, ...]
-) -> Callable[[Tensor], Tensor]:
-    """A preconditioner for pixels near zero and near stars, whose precision is nothing like the typical."""
-    balance, inverse = (spectrum.mean() / diagonal).sqrt(), 1 / spectrum
-    return lambda residual: balance * filtered(balance * residual, inverse, period)
+class _Typical(NamedTuple):
+    weight: Float[Tensor, ""]  # of an observed pixel
+    prior: Float[Tensor, "G1 half"]  # the spectrum of its precision
+    looseness: Float[Tensor, "G1 G2"]  # how many times more variance the prior has at each pixel

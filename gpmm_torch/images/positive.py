@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from . import blur
-from .adaptive import HEAVY_TAILS, AdaptivePosterior
+from .adaptive import AdaptivePosterior
 from .conditional import Conditional
+from .neighbourhoods import on_blocks, smoothed
 from .optics import Optics
 from .prior import Prior
-from .scales import Scales, differences, smoothed
+from .scales import Scales
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -27,12 +28,14 @@ _BARRIER = 0.02  # nats for each factor of e nearer to zero. It lifts a black ar
 _LEAST_KEPT = 0.1  # the share of a pixel's value that one step must leave
 _FEWEST_EXPECTED = 0.1  # counts; a pixel that expects fewer is weighed as if it expected these
 _HALVINGS = 8  # of a step that does not lower the loss
-_SETTLING = 4  # last rounds, in which the scales are held so that the mode is theirs
+_SETTLING = 6  # last rounds, in which the scales are held so that the mode is theirs
+_HEAVY_TAILS = 2.0  # the band's widening: the variance of Student's t with four degrees of freedom
 _KNEE = 0.1  # of the average value. Below it the prior is on f itself, so that black is no abyss
 
 
 class PositivePosterior(AdaptivePosterior):
     rounds, steps = 18, 12
+    doubt = 1.0  # with less, the scales would shrink over so many rounds
 
     def __init__(self, plane: Float[Tensor, "H W"], optics: Optics, prior: Prior, settings: Settings) -> None:
         self.photon, self.knee = (
@@ -52,7 +55,7 @@ class PositivePosterior(AdaptivePosterior):
         return latent
 
     def _widening(self) -> float:
-        return HEAVY_TAILS
+        return _HEAVY_TAILS
 
     def _fitted(self, plane: Float[Tensor, "H W"]) -> tuple[Tensor, Conditional]:
         faint = _FEWEST_EXPECTED * (self.photon or self.prior.noise**0.5)
@@ -64,16 +67,11 @@ class PositivePosterior(AdaptivePosterior):
                 latent, conditional.solve(pull, self.settings.tolerance, self.steps), scales
             )
             if round < self.rounds - _SETTLING:
-                stretch = smoothed(latent + self.knee, 1).square()
-                variances = self._laplace(conditional, latent).local_variances()[:-1] / stretch
-                logs = (latent + self.knee).log()
+                shifted = latent + self.knee
+                errors = self._laplace(conditional, latent).semivariograms() / on_blocks(shifted).square()
+                grain = self.prior.grain / smoothed(shifted, 1).square()
                 scales = Scales.learnt(
-                    logs,
-                    variances,
-                    self.prior.grain / stretch,
-                    self.unseen,
-                    local=self.settings.edges,
-                    points=True,
+                    shifted.log(), errors, grain, self.unseen, doubt=self.doubt, local=self.settings.edges
                 )
             conditional, pull = self._linearised(latent, scales)
         return latent, self._laplace(conditional, latent)
@@ -101,20 +99,22 @@ class PositivePosterior(AdaptivePosterior):
             return torch.full_like(expected, self.prior.noise)
         return self.photon * expected.clamp_min(0) + self.prior.read_noise
 
-    def _loss(self, latent: Tensor, scales: Scales) -> Tensor:
-        expected, logs = self.frame.torus.observe(latent).double(), (latent + self.knee).log()
+    def _loss(self, latent: Tensor) -> Tensor:
+        """Without the prior's part."""
+        expected = self.frame.torus.observe(latent).double()
         if not self.photon:
             misfit = (self.y - expected).square() / (2 * self.prior.noise)
         else:  # with read noise, Poisson's of that many more counts
             rate, counts = (self._variance(values) / self.photon**2 for values in (expected, self.y))
             misfit = rate - counts * rate.clamp_min(1e-12).log()
-        roughness = (scales.precisions * differences(logs).square()).sum(0) / 2
-        return (self.observed * misfit).sum() + (roughness - _BARRIER * latent.log()).double().sum()
+        return (self.observed * misfit).sum() - _BARRIER * latent.log().double().sum()
 
     def _stepped(self, latent: Tensor, step: Tensor, scales: Scales) -> Tensor:
-        loss = self._loss(latent, scales)
+        loss, before = self._loss(latent), (latent + self.knee).log()
         for halving in range(_HALVINGS):
             tried = torch.maximum(latent + step / 2**halving, _LEAST_KEPT * latent)
-            if self._loss(tried, scales) < loss:
+            after = (tried + self.knee).log()
+            rougher = ((after - before) * scales.times(after + before)).double().sum() / 2
+            if self._loss(tried) + rougher < loss:
                 return tried
         return latent

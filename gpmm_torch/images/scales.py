@@ -1,139 +1,88 @@
 """A prior whose scales follow the picture.
 
-Each pixel has ten differences with its neighbours, and each of those has a variance of its own. Given the
-variances the prior is Gaussian, with the sparse precision Q = Σ Dₖᵀ diag(λₖ) Dₖ. They are learnt from the
-posterior: small where it is flat, and large across an edge but not along it.
+The detail in each block has a covariance of its own, which says in what direction an edge or a stripe runs
+there. Each pixel's two slopes also have variances of their own, which keep an edge one pixel thin. Given
+these the prior is Gaussian, with a sparse precision Q. They are learnt from the posterior.
 """
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+
+from . import neighbourhoods as near
+from .neighbourhoods import DETAIL, FROM_LAGS, LAGS, NEIGHBOURS, WEIGHTS, Offset, Shifts
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-Offset = tuple[int, int]
+# These were set on the benchmark's design pictures.
+#: Of the precision. Neighbourhoods and slopes overlap, so each may claim only a part.
+_BLOCK_SHARE, _SLOPE_SHARE = 0.095, 0.07
+_SLOPE_DOUBT = 0.07  # how much of a slope's posterior variance is added to the square of its mean
+_LEVELLING = 0.25  # a neighbourhood counts by its energy to minus this power, or one edge would fill a block
+_START = 0.25  # the share of each slope, before anything is learnt
 
+_TIE = 1e-3  # of the slopes' variance, added in every direction so that single precision can invert the rest
 
-class _Kind(NamedTuple):
-    """How one kind of difference gets its precision, as set on the benchmark's design pictures."""
-
-    pooling: int  # passes of smoothing over which its square is averaged; slopes keep edges one pixel thin
-    doubt: float  # how much of its posterior variance is added to that square
-    share: float = 0.12  # of the precision. The differences overlap, so each may claim only a part
-
-
-_SLOPE, _BEND, _TWIST = _Kind(0, 0.15), _Kind(2, 0.5), _Kind(1, 0.5)
-_TIE = 0.02  # of the local slopes' variance, added to each: a blur hides fine detail, but not where it lies
-_EVERYWHERE = 0.2  # of the whole image's, added to the local one, since even a flat area has its texture
-_DIAGONAL = 0.35  # the share of a diagonal difference, against one along an axis
-_ROUGH_START = 2.5  # times the precision that the blurred image's own slopes would give
-
-
-def _differences() -> list[tuple[_Kind, dict[Offset, float]]]:
-    directions = [((0, 1), 1.0), ((1, 0), 1.0), ((1, 1), _DIAGONAL), ((1, -1), _DIAGONAL)]
-    found: list[tuple[_Kind, dict[Offset, float]]] = []
-    for kind, taps in ((_SLOPE, {0: -1, 1: 1}), (_BEND, {-1: 1, 0: -2, 1: 1})):
-        for (down, across), part in directions:
-            placed = {(step * down, step * across): float(tap) for step, tap in taps.items()}
-            found.append((kind._replace(share=part * kind.share), placed))
-    for taps in ({0: -1, 1: 1}, {-1: 1, 0: -2, 1: 1}):
-        found.append((_TWIST, {(i, j): float(a * b) for i, a in taps.items() for j, b in taps.items()}))
-    return [
-        (kind, {at: tap / math.hypot(*taps.values()) for at, tap in taps.items()}) for kind, taps in found
-    ]
-
-
-_KINDS, _TAPS = zip(*_differences(), strict=True)
-_SLOPES = 4  # the first differences come first
-
-
-def differences(image: Float[Tensor, "G1 G2"]) -> Float[Tensor, "K G1 G2"]:
-    """D f, on the torus."""
-    around, found = _Shifts(image), image.new_zeros(len(_TAPS), *image.shape)
-    for total, taps in zip(found, _TAPS, strict=True):
-        for at, tap in taps.items():
-            total.add_(around[at], alpha=tap)
-    return found
-
-
-def responses(rows: Tensor, columns: Tensor) -> Float[Tensor, "K *F"]:
-    """The share of the power that each difference passes, at frequencies that broadcast together."""
-    found = rows.new_empty(len(_TAPS), *torch.broadcast_shapes(rows.shape, columns.shape))
-    for response, taps in zip(found, _TAPS, strict=True):
-        waves = (tap * (1j * i * rows).exp() * (1j * j * columns).exp() for (i, j), tap in taps.items())
-        response.copy_(torch.view_as_real(sum(waves, next(waves))).square().sum(-1))
-    return found
-
-
-def smoothed(values: Float[Tensor, "*n G1 G2"], passes: int) -> Float[Tensor, "*n G1 G2"]:
-    """By 1-2-1 along each axis of the torus."""
-    for axis in (-1, -2) * passes:
-        values = values.roll(1, axis).add_(values.roll(-1, axis)).add_(values, alpha=2).div_(4)
-    return values
+_PAIRS = list(itertools.combinations(range(len(NEIGHBOURS)), 2))
+#: From a block's precision matrix to what ties each pair of a neighbourhood's pixels.
+_PAIR_TIES = 4 * torch.stack([torch.kron(DETAIL[:, a], DETAIL[:, b]) for a, b in _PAIRS])
 
 
 class Scales:
-    """The precisions λ of every difference at every pixel."""
+    """fᵀ Q f = Σ `slopes` × (step along an axis)² / 2 + Σ 4 × weight × |`roots` × detail|², over blocks."""
 
-    def __init__(self, precisions: Float[Tensor, "K G1 G2"]) -> None:
-        self.precisions = precisions
-        # Q is symmetric, so what ties x to x + d also ties x + d to x, and half of the offsets are kept.
-        halves: dict[Offset, Tensor] = {}
-        for precision, taps in zip(precisions, _TAPS, strict=True):
-            around = _Shifts(precision)
-            for ((i, j), first), ((k, m), second) in itertools.product(taps.items(), repeat=2):
-                if (apart := (k - i, m - j)) >= (0, 0):
-                    if apart not in halves:
-                        halves[apart] = torch.zeros_like(precision)
-                    halves[apart].add_(around[-i, -j], alpha=first * second)
-        self._stencil = {(0, 0): halves.pop((0, 0))}
-        while halves:
-            (i, j), weights = halves.popitem()
-            around = _Shifts(weights)
-            self._stencil |= {(i, j): around[0, 0], (-i, -j): around[-i, -j]}
+    def __init__(self, slopes: Float[Tensor, "2 G1 G2"], roots: Float[Tensor, "8 8 g1 g2"]) -> None:
+        self.slopes, self.roots = slopes, roots
 
     @classmethod
     def level(cls, image: Float[Tensor, "G1 G2"], least: float) -> Scales:
         """The same everywhere, to start from."""
-        variance = differences(image)[:2].square().mean() + least
-        shares = image.new_tensor([_ROUGH_START * kind.share for kind in _KINDS]).view(-1, 1, 1)
-        return cls((shares / variance).expand(-1, *image.shape))
+        precision = _START / (_slope_squares(image).mean() + least)
+        blocks = (side // 2 for side in image.shape)
+        return cls(precision.expand(2, *image.shape), image.new_zeros(()).expand(8, 8, *blocks))
 
     @classmethod
     def learnt(
         cls,
         mean: Float[Tensor, "G1 G2"],
-        variances: Float[Tensor, "K G1 G2"],
-        grain: Tensor | float,
+        semivariograms: Float[Tensor, "lags g1 g2"],
+        grain: Float[Tensor, "G1 G2"],
         unseen: Float[Tensor, "G1 G2"],
         *,
+        doubt: float,
         local: bool = True,
-        points: bool = False,
     ) -> Scales:
-        """From the posterior's mean, and its variance of each difference.
+        """From the posterior's mean, and the `semivariograms` of its errors. No variance is under `grain`.
 
+        A block's covariance is that of the mean's detail, and `doubt` times that of the errors'.
         Where the image is `unseen`, the mean is smooth for want of data, so it gets at least the average.
-        If not `local` they are the same everywhere. With `points` nothing is pooled, for a star is one pixel.
+        If not `local` they are the same everywhere.
         """
-        squares = differences(mean).square_()
-        for square, variance, kind in zip(squares, variances, _KINDS, strict=True):
-            square.copy_(smoothed(square, 0 if points else kind.pooling).add_(variance, alpha=kind.doubt))
-        slopes = squares[:_SLOPES].mean(0)
-        slopes += _EVERYWHERE * slopes.mean()
-        for square, kind in zip(squares, _KINDS, strict=True):
-            square.add_(slopes, alpha=_TIE).add_(grain)
-            average = square.mean()
-            variance = square.lerp_(square.maximum(average), unseen) if local else square.fill_(average)
-            variance.reciprocal_().mul_(kind.share)
-        return cls(squares)
+        squares = _slope_squares(mean)
+        least = grain + _TIE * squares.mean(0)
+        variances = squares.add_(near.on_pixels(semivariograms[:2]), alpha=_SLOPE_DOUBT).add_(least)
+        covariances = near.by_chunks(
+            _covariances, near.block_details(mean), doubt * semivariograms, near.on_blocks(least)
+        )
+        _raise_to_average(variances, variances, unseen, local)
+        _raise_to_average(covariances, covariances.diagonal().sum(-1), unseen[::2, ::2], local)
+        return cls(
+            _SLOPE_SHARE / variances, near.by_chunks(_inverse_roots, covariances).mul_(_BLOCK_SHARE**0.5)
+        )
+
+    @cached_property
+    def by_lag(self) -> Float[Tensor, "lags g1 g2"]:
+        """If the whole plane were like a block, Q would have the spectrum Σ by_lag × (1 - cos(lag · ω))."""
+        found = self._of_precisions(FROM_LAGS.T)
+        found[:2] += 1 / near.on_blocks(1 / self.slopes)
+        return found
 
     @property
     def diagonal(self) -> Float[Tensor, "G1 G2"]:
@@ -141,26 +90,79 @@ class Scales:
 
     def times(self, image: Float[Tensor, "G1 G2"]) -> Float[Tensor, "G1 G2"]:
         """Q f."""
-        around, product = _Shifts(image), torch.zeros_like(image)
+        around, product = Shifts(image), torch.zeros_like(image)
         for at, weights in self._stencil.items():
             product.addcmul_(weights, around[at])
         return product
 
-    def root_times(self, white: Iterable[Tensor]) -> Float[Tensor, "G1 G2"]:
-        """Σ Dₖᵀ √λₖ εₖ, whose covariance is Q. `white` gives each εₖ in turn."""
-        total = torch.zeros_like(self.diagonal)
-        for noise, precision, taps in zip(white, self.precisions, _TAPS, strict=True):
-            around = _Shifts(noise * precision.sqrt())
-            for (i, j), tap in taps.items():
-                total.add_(around[-i, -j], alpha=tap)
+    def root_times(self, white: Callable[[Tensor], Tensor], gain: Float[Tensor, "G1 G2"]) -> Tensor:
+        """Noise with the covariance Q, or `gain`² times that. `white` draws the like of a tensor."""
+        details = self.roots.new_zeros(len(WEIGHTS), *self.roots.shape[1:])
+        for detail, weight in zip(details, WEIGHTS.tolist(), strict=True):
+            for row, noise in zip(self.roots, white(detail) * gain[::2, ::2], strict=True):
+                detail.addcmul_(row, noise, value=2 * weight**0.5)
+        total = near.from_block_details(details)
+        for lag, pull in zip(LAGS, white(self.slopes) * gain * (self.slopes / 2).sqrt(), strict=False):
+            total += pull.roll(lag, (0, 1)) - pull
         return total
 
+    def _of_precisions(self, mixing: Float[Tensor, "k 64"]) -> Float[Tensor, "k g1 g2"]:
+        """Sums over each block's precision matrix."""
+        mixing = mixing.to(self.roots)
+        return near.by_chunks(lambda roots: mixing @ _gram(roots).flatten(0, 1), self.roots)
 
-class _Shifts:
-    """shifts[i, j][x] is image[x + (i, j)] on the torus, for offsets of up to two pixels, without a copy."""
+    @cached_property
+    def _stencil(self) -> dict[Offset, Tensor]:
+        """What ties x to x + d, for each d. Q is symmetric, so d and -d share their memory."""
+        halves = {lag: torch.zeros_like(self.slopes[0]) for lag in LAGS}
+        for (a, b), ties in zip(_PAIRS, self._of_precisions(_PAIR_TIES), strict=True):
+            (i, j), (k, m) = NEIGHBOURS[a], NEIGHBOURS[b]
+            near.add_at(halves[k - i, m - j], (i, j), ties)
+        stencil = {}
+        for index, (i, j) in enumerate(LAGS):
+            weights = near.smoothed(halves.pop((i, j)), 1)  # from a block's centre to its neighbourhoods
+            around = Shifts(weights.sub_(self.slopes[index], alpha=0.5) if index < 2 else weights)
+            stencil |= {(i, j): around[0, 0], (-i, -j): around[-i, -j]}
+        return stencil | {(0, 0): -sum(stencil.values(), torch.zeros_like(self.slopes[0]))}  # a level is free
 
-    def __init__(self, image: Float[Tensor, "G1 G2"]) -> None:
-        self.shape, self.padded = image.shape, pad(image[None], (2, 2, 2, 2), mode="circular")[0]
 
-    def __getitem__(self, at: Offset) -> Float[Tensor, "G1 G2"]:
-        return self.padded[2 + at[0] : 2 + at[0] + self.shape[0], 2 + at[1] : 2 + at[1] + self.shape[1]]
+def _slope_squares(image: Float[Tensor, "G1 G2"]) -> Float[Tensor, "2 G1 G2"]:
+    around = Shifts(image)
+    return torch.stack([around[lag] - image for lag in LAGS[:2]]).square_().div_(2)
+
+
+def _raise_to_average(values: Tensor, sizes: Tensor, where: Tensor, local: bool) -> None:
+    """In place. If not `local`, every value becomes the average."""
+    average = values.mean((-2, -1), keepdim=True)
+    if local:
+        values.addcmul_(average, where * (1 - sizes / sizes.mean((-2, -1), keepdim=True)).clamp_min(0))
+    else:
+        values.copy_(average)
+
+
+def _covariances(
+    details: Float[Tensor, "9 8 n"], semivariograms: Float[Tensor, "lags n"], least: Float[Tensor, " n"]
+) -> Float[Tensor, "8 8 n"]:
+    weights = WEIGHTS.to(least)[:, None] * (details.square().sum(1) + 8 * least) ** -_LEVELLING
+    found = _gram(details * (weights / weights.sum(0)).sqrt()[:, None])
+    found.flatten(0, 1).addmm_(FROM_LAGS.to(least), semivariograms)[::9] += least
+    return found
+
+
+def _gram(rows: Float[Tensor, "k 8 n"]) -> Float[Tensor, "8 8 n"]:
+    total = rows[0, :, None] * rows[0]
+    for row in rows[1:]:
+        total.addcmul_(row[:, None], row)
+    return total
+
+
+def _inverse_roots(covariances: Float[Tensor, "8 8 n"]) -> Float[Tensor, "8 8 n"]:
+    """L⁻¹ for each Cholesky factor L, by elimination. A call of LAPACK for each would be far slower."""
+    left, roots = covariances.clone(), covariances.new_zeros(covariances.shape)
+    for k in range(len(left)):
+        roots[k, k] = scale = left[k, k].rsqrt()
+        roots[k, :k] *= scale
+        column = left[k + 1 :, k] * scale
+        left[k + 1 :, k + 1 :].addcmul_(column[:, None], column, value=-1)
+        roots[k + 1 :, : k + 1].addcmul_(column[:, None], roots[k, : k + 1], value=-1)
+    return roots

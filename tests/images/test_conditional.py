@@ -1,5 +1,6 @@
 """The posterior given the scales, against the dense equations."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,13 @@ import pytest
 import torch
 from scipy import optimize, signal
 
-from gpmm_torch.images import blur, scales
+from gpmm_torch.images import blur
 from gpmm_torch.images.conditional import Conditional, Frame
+from gpmm_torch.images.neighbourhoods import DETAIL, LAGS
 from gpmm_torch.images.optics import Optics
 from gpmm_torch.images.positive import _BARRIER, PositivePosterior
 from gpmm_torch.images.prior import Prior
+from gpmm_torch.images.scales import Scales
 from gpmm_torch.images.settings import Settings
 from tests.images import scenes
 from tests.reference import assert_close
@@ -20,15 +23,22 @@ BLUR = np.array([[0.1, 0.2, 0.0], [0.05, 0.3, 0.1], [0.0, 0.05, 0.2]])
 SHAPE = (4, 5)
 
 
-def prior_precision(precisions):
-    """Σ Dᵀ diag(λ) D, with each D a sum of circular shifts."""
-    units = np.eye(precisions[0].size).reshape(-1, *precisions.shape[1:])
-    total = 0
-    for precision, taps in zip(precisions, scales._TAPS, strict=True):
-        columns = sum(tap * np.roll(units, (-i, -j), (1, 2)) for (i, j), tap in taps.items())
-        difference = columns.reshape(len(units), -1).T
-        total = total + difference.T @ (precision.reshape(-1, 1) * difference)
-    return total
+def shifts(period):
+    """For each offset, the matrix that gives every pixel's neighbour there, by row and column."""
+    units = np.eye(np.prod(period)).reshape(*period, -1)
+    return {at: np.roll(units, np.negative(at), (0, 1)) for at in itertools.product(range(-2, 3), repeat=2)}
+
+
+def prior_precision(slopes, roots):
+    """Of the steps along each axis, and of the nine neighbourhoods around every second row and column."""
+    moved, around = shifts(slopes.shape[1:]), list(itertools.product((-1, 0, 1), repeat=2))
+    steps = np.stack([moved[0, 1], moved[1, 0]]) - moved[0, 0]
+    rows = [steps * np.sqrt(slopes / 2)[..., None]]
+    for i, j in around:
+        detail = np.tensordot(DETAIL.numpy(), [moved[i + k, j + m][::2, ::2] for k, m in around], 1)
+        rows.append(np.einsum("abij,bijn->aijn", roots, detail) / 2 ** ((abs(i) + abs(j)) / 2))
+    root = np.concatenate([part.reshape(-1, slopes[0].size) for part in rows])
+    return root.T @ root
 
 
 def mixing(shape, period, scale):
@@ -38,21 +48,22 @@ def mixing(shape, period, scale):
 
 def problem(scale, linked, device="cpu"):
     """The conditional, and the parts of its precision that come from the data and from the prior."""
-    rng, period = np.random.default_rng(0), (scale * 7, scale * 8)
-    precisions, weights = (
-        rng.lognormal(size=(10, *period)),
-        rng.lognormal(3, 1, SHAPE) * (rng.random(SHAPE) > 0.2),
+    rng, period = np.random.default_rng(0), (8, 8) if scale == 1 else (scale * 6, scale * 8)
+    slopes, roots = (
+        rng.lognormal(size=(2, *period)),
+        rng.normal(0, 0.3, (8, 8, period[0] // 2, period[1] // 2)),
     )
+    weights = rng.lognormal(3, 1, SHAPE) * (rng.random(SHAPE) > 0.2)
     slope, sites = rng.lognormal(size=(2, *period)) if linked else (np.ones(period), np.zeros(period))
-    given = [torch.from_numpy(values).to(device) for values in (precisions, weights, slope, sites)]
+    given = [torch.from_numpy(values).to(device) for values in (slopes, roots, weights, slope, sites)]
     frame = Frame(SHAPE, Optics(torch.from_numpy(BLUR), scale), period, given[0])
-    ours = Conditional(frame, scales.Scales(given[0]), given[1], *given[2:] * linked)
+    ours = Conditional(frame, Scales(*given[:2]), given[2], *given[3:] * linked)
     sensor = mixing(SHAPE, period, scale)
     data = sensor.T @ (weights.reshape(-1, 1) * sensor) + np.diag(sites.ravel())
-    return ours, data, np.outer(slope, slope) * prior_precision(precisions)
+    return ours, data, np.outer(slope, slope) * prior_precision(slopes, roots)
 
 
-@pytest.mark.parametrize(("scale", "linked"), [(1, False), (2, False), (1, True)])
+@pytest.mark.parametrize(("scale", "linked"), [(1, False), (2, False), (3, False), (1, True)])
 def test_a_solve_is_the_dense_one(scale, linked, device):
     ours, data, prior = problem(scale, linked, device)
     rhs = torch.randn(ours.nearby.shape, dtype=torch.float64)
@@ -80,14 +91,26 @@ def test_a_draw_solves_for_noise_with_the_covariance_of_the_precision(linked, wi
     assert abs(whitened @ whitened.T / count - np.eye(len(data))).max() < 5 * (2 / count) ** 0.5
 
 
-def test_the_local_variance_is_the_exact_one_where_everything_is_the_same_everywhere():
+def test_the_local_variances_are_the_exact_ones_where_everything_is_the_same_everywhere():
     shape, period = (22, 22), (24, 24)
-    precisions = torch.linspace(1, 3, 10, dtype=torch.float64).view(-1, 1, 1).expand(-1, *period)
-    frame = Frame(shape, Optics(torch.from_numpy(BLUR), 1), period, precisions)
-    ours = Conditional(frame, scales.Scales(precisions), torch.full(shape, 50.0, dtype=torch.float64))
+    slopes = torch.tensor([1.0, 3.0], dtype=torch.float64).view(-1, 1, 1).expand(-1, *period)
+    roots = torch.from_numpy(np.random.default_rng(0).normal(0, 0.15, (8, 8, 1, 1))).expand(-1, -1, 12, 12)
+    frame = Frame(shape, Optics(torch.from_numpy(BLUR), 1), period, slopes)
+    ours = Conditional(frame, Scales(slopes, roots), torch.full(shape, 50.0, dtype=torch.float64))
     sensor = mixing(shape, period, 1)
-    exact = np.linalg.inv(50 * sensor.T @ sensor + prior_precision(precisions.numpy())).diagonal()
-    assert float(ours.local_variances()[-1, 12, 12]) == pytest.approx(exact.reshape(period)[12, 12], rel=0.02)
+    exact = np.linalg.inv(50 * sensor.T @ sensor + prior_precision(slopes.numpy(), roots.numpy()))
+    middle = exact.reshape(*period, *period)[12, 12]
+    assert float(ours.local_variance()[12, 12]) == pytest.approx(middle[12, 12], rel=0.02)
+    halved = [middle[12, 12] - middle[12 + i, 12 + j] for i, j in LAGS]
+    np.testing.assert_allclose(ours.semivariograms()[:, 6, 6], halved, rtol=0.05)  # from 55 frequencies
+
+
+def test_the_scales_of_slanting_stripes_are_stiff_along_them_and_loose_across():
+    rows, columns = torch.from_numpy(np.mgrid[:16, :16] * np.pi / 4)
+    stripes, mirrored, nothing = (rows + columns).sin(), (rows - columns).sin(), 0 * rows
+    scales = Scales.learnt(stripes, rows.new_zeros(len(LAGS), 8, 8), nothing + 1e-4, nothing, doubt=1)
+    cost, other = ((each * scales.times(each)).sum() for each in (stripes, mirrored))
+    assert other > 10 * cost
 
 
 def test_points_with_a_width_give_the_sharp_scene_of_a_wider_blur_spread_by_that_width(monkeypatch):
@@ -111,7 +134,7 @@ def test_counts_give_the_mode_that_a_general_optimiser_finds():
     prior = Prior(torch.ones(8, 8, dtype=torch.float64), 9.0, 9.0, grain=0.5, photon=1.0, read_noise=2.0)
     settings = Settings(torch.device("cpu"), edges=True, tolerance=1e-8, samples=1, seed=0)
     ours = PositivePosterior(torch.from_numpy(counts), Optics(torch.from_numpy(BLUR), 1), prior, settings)
-    precision = prior_precision(ours.conditional.scales.precisions.numpy())
+    precision = prior_precision(ours.conditional.scales.slopes.numpy(), ours.conditional.scales.roots.numpy())
     sensor, shifted = mixing(counts.shape, ours.latent.shape, 1), counts.ravel() + 2
 
     def loss(logs):
