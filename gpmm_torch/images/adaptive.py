@@ -33,7 +33,6 @@ _AMID_SEEN, _BEYOND_SEEN = 0.6, 3.4
 #: Where less than this share of the spectrum is seen, the guess reaches further, and grows up to this factor.
 _LITTLE_SEEN, _FURTHEST = 0.17, 1.5
 _ROUGH = 0.03  # the tolerance of the stationary mean that the fit starts from
-_IN_HOLES = 1.5  # the widening where no spectrum speaks, at which the band holds in the design pictures
 _DOUBT_MARGIN = 32  # pixels by which the mean is carried on, so that no border rings with the opposite one
 _SMOOTHING = 8  # passes, over which draws correct the local variance: a standard deviation of two pixels
 
@@ -58,7 +57,7 @@ class AdaptivePosterior:
         nearby = smoothed(self.frame.nearby(self.observed), _SMOOTHING // 2)
         self.unseen = (1 - 2 * nearby / nearby[self.inside].mean()).clamp_min(0)  # one deep in a hole
         self.latent, self.conditional = self._fitted(plane)
-        self.widening = self.unseen * _IN_HOLES + (1 - self.unseen) * self._widening()
+        self.widening = self._widening() ** (1 - self.unseen)  # no spectrum speaks of what a hole hides
 
     def mean(self) -> Float[Tensor, "h w"]:
         return self._given(self._scene(self.latent))

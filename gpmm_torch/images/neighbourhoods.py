@@ -111,7 +111,10 @@ class Shifts:
     """shifts[i, j][x] is image[x + (i, j)] on the torus, for offsets of up to two pixels, without a copy."""
 
     def __init__(self, image: Float[Tensor, "G1 G2"]) -> None:
-        self.shape, self.padded = image.shape, pad(image[None], (2, 2, 2, 2), mode="circular")[0]
+        padded = pad(image[None], (2, 2, 2, 2), mode="circular")[0]
+        self._views = [
+            row.unbind() for row in padded.unfold(0, len(image), 1).unfold(1, image.shape[1], 1).unbind()
+        ]
 
     def __getitem__(self, at: Offset) -> Float[Tensor, "G1 G2"]:
-        return self.padded[2 + at[0] : 2 + at[0] + self.shape[0], 2 + at[1] : 2 + at[1] + self.shape[1]]
+        return self._views[2 + at[0]][2 + at[1]]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 Preconditioner = Callable[[Tensor], Tensor]
 
 _STIFF = 3.0  # times the prior's typical precision
-_MOST_LOOSE = 14.0  # times its typical variance
+_MOST_LOOSE = 8.0  # times its typical variance
 _LEAST_PRIOR = 1e-4  # of the data's precision, so that Woodbury's identity holds in single precision
 
 
@@ -29,7 +29,7 @@ def blended(
     along an edge, it adds that much of the detail that the blur hides.
     """
     stiff, typical = (_inverse(torus, weight, times * prior) for times in (_STIFF, 1.0))
-    share, root = (looseness - 1 / _STIFF).clamp(0, _MOST_LOOSE), prior.sqrt()
+    share, root = (looseness - 1 / _STIFF).clamp(0, _MOST_LOOSE), prior.sqrt().to(torus.transfer.dtype)
 
     def inverse(residual: Tensor) -> Tensor:
         spectrum = torch.fft.rfft2(residual)
@@ -54,7 +54,7 @@ def _inverse(torus: Torus, weight: Tensor, prior: Float[Tensor, "G1 half"]) -> P
     transfer, stride = torus.transfer, torus.stride
     data = weight / stride**2 * transfer.abs().square()
     if stride == 1:
-        response = 1 / (data + prior)
+        response = (1 / (data + prior)).to(transfer.dtype)
         return lambda spectrum: spectrum * response
     variance = 1 / (prior + _LEAST_PRIOR * data)
     seen = variance * transfer.conj_physical()
