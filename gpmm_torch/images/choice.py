@@ -40,8 +40,14 @@ class Reading(NamedTuple):
     probability: float
 
 
-def readings_of(model: Whittle, rows: Tensor, fits: SceneFit, shares: Tensor, stated: bool) -> list[Reading]:
-    """`shares` are the fits' probabilities, the likeliest first. `stated` is whether a window was given."""
+def readings_of(
+    model: Whittle, rows: Tensor, fits: SceneFit, shares: Tensor, stated: bool, uneven: float
+) -> list[Reading]:
+    """`shares` are the fits' probabilities, the likeliest first. `stated` is whether a window was given.
+
+    `uneven` is the probability that the scene has a softness of its own, which differs from place to place.
+    Then a bell of any width is as much to be expected of the scene as of a blur.
+    """
     unblurred = _UNBLURRED_IN_WINDOW if stated and model.optics.scale == 1 else _UNBLURRED
     found = []
     for fit, (row, parameters) in enumerate(zip(rows.tolist(), fits.blur, strict=True)):
@@ -49,6 +55,8 @@ def readings_of(model: Whittle, rows: Tensor, fits: SceneFit, shares: Tensor, st
         form, spreads = model.forms.forms[row], blur.variances(weights)
         softness = _softness(weights)
         odds = _odds_of_shares(sum(softness) / 2, unblurred, form.name == "bell")
+        if form.name == "bell":
+            odds[0.0] += uneven * unblurred / _BLUR_RANGE
         odds |= dict.fromkeys(() if fit else _PARTS, 0.0)
         ways = [
             (form.name, weights, own)

@@ -16,6 +16,7 @@ _MISFIT = 0.5  # the variance of the log power about the best fit
 _NOTICEABLE = 0.5  # pixels: the standard deviation of a blur that someone might want undone
 _HELD_BACK = 0.85  # of the likeliest width. To undo less than this is to hedge
 _UNSURE = 1.5  # the ratio of the widest plausible blur to the narrowest
+_UNEVEN = 0.05  # the probability of uneven softness, above which few blurred photographs come
 _GIVE = "Give the blur as weights= (--psf) if you know it."
 
 
@@ -41,15 +42,21 @@ def doubts_about(fit: Fit, task: Task, planes: list[Tensor]) -> tuple[str, ...]:
         )
     likeliest, (narrowest, widest) = _width(learnt.likeliest), _range_of_widths(learnt)
     held_back = _width(learnt.weights) < _HELD_BACK * likeliest
+    what = f"only {_width(learnt.weights):.1f} is undone" if undone else "it is left in"
     if learnt.finest is not None and (held_back or not undone):
         return (
             f"The image has no detail finer than about {learnt.finest:.0f} pixels from crest to crest. That "
             "may be a blur, but a scene that was enlarged or came through a small aperture looks the same, "
             f"so it is left in. {_GIVE}",
         )
+    if learnt.uneven > _UNEVEN:
+        return (
+            "The image is softer in some places than in others, which a blur would not make it. Its sharpest "
+            f"parts may be blurred, with a standard deviation near {likeliest:.1f} pixels, or soft in "
+            f"themselves, so {what if held_back else 'the result may be too sharp'}. {_GIVE}",
+        )
     if held_back and likeliest > _NOTICEABLE and (undone or task.scale == 1):
         remedy = _GIVE if task.window else f"State a window to have it undone more readily. {_GIVE}"
-        what = f"only {_width(learnt.weights):.1f} is undone" if undone else "it is left in"
         return (
             f"There may be a slight blur, with a standard deviation near {likeliest:.1f} pixels. It cannot "
             f"be told from a soft scene, so {what}. {remedy}",

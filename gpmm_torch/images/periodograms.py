@@ -7,7 +7,7 @@ one periodogram of the whole image would confuse with fine texture.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -63,6 +63,13 @@ class Periodograms:
         counts = torch.tensor([len(group) for group in groups], dtype=power.dtype)
         means = torch.stack([group.mean(0) for group in groups]).clamp_min(least_noise / 4)
         return cls(means, counts, tiles, least_noise, noise_is_known, light, noise / noise[0])
+
+    def only(self, groups: slice, noise: float) -> Periodograms:
+        """Some of the groups, with the `noise` that was fitted to them all."""
+        power, counts, noisiness = (each[groups] for each in (self.power, self.counts, self.noisiness))
+        return replace(
+            self, power=power, counts=counts, noisiness=noisiness, least_noise=noise, noise_is_known=True
+        )
 
     @property
     def patch(self) -> tuple[int, ...]:

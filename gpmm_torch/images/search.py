@@ -14,9 +14,10 @@ from . import blur
 from .candidates import candidate_forms
 from .choice import choose, readings_of
 from .edges import Edges
+from .evenness import unevenness
 from .optics import Optics
 from .periodograms import Periodograms
-from .whittle import Modes, Whittle
+from .whittle import Modes, SceneFit, Whittle
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -52,6 +53,7 @@ class LearntBlur:
     lopsidedness: tuple[float, ...]  # of the spectrum, which no blur that we learn can explain
     has_lobes: bool  # every plausible form has, which a soft scene would not
     finest: float | None  # the wavelength in pixels at which the scene's detail ends, if that is plausible
+    uneven: float  # the probability that the quiet parts are softer than the busiest
 
     @property
     def fits_poorly(self) -> bool:
@@ -87,13 +89,16 @@ def _chosen(model: Whittle, edges: Edges, modes: Modes, stated: bool) -> LearntB
     shares, (z, step) = shares[rows] / shares[rows].sum(), _widths(model, edges, modes, rows)
     fits, misfit = model.unpack(rows, z), model.misfit(rows[0], modes.z[rows[0]])
     step *= max(1.0, misfit / _USUAL_MISFIT) ** 0.5
-    readings = readings_of(model, rows, fits, shares, stated)
+    uneven = _unevenness(model, rows, fits)
+    readings = readings_of(model, rows, fits, shares, stated, uneven)
     used, excess = choose(model, rows, fits, readings)
     form = used.form if used.weights.max() < _SLIGHT else "slight"
     rivals = [
         reading
         for point, weight in _SIGMA_POINTS.items()
-        for reading in readings_of(model, rows, model.unpack(rows, z + point * step), weight * shares, stated)
+        for reading in readings_of(
+            model, rows, model.unpack(rows, z + point * step), weight * shares, stated, uneven
+        )
         if reading.probability > _UNLIKELY
     ]
     cut = model.forms.cut_off[rows] & (shares > _WORTH_A_WORD)
@@ -109,7 +114,18 @@ def _chosen(model: Whittle, edges: Edges, modes: Modes, stated: bool) -> LearntB
         model.data.lopsidedness(),
         all(model.forms.forms[row].name not in ("bell", blur.CUTOFF) for row in rows),
         math.tau * float(fits.blur[cut][0, 0].exp()) if cut.any() else None,
+        uneven,
     )
+
+
+def _unevenness(model: Whittle, rows: Tensor, fits: SceneFit) -> float:
+    """It bears only on a bell, and only on one too wide for a usual scene to be as soft."""
+    for fit, row in enumerate(rows.tolist()):
+        if model.forms.forms[row].name == "bell":
+            weights = model.forms.trimmed(row, fits.blur[fit])
+            if max(blur.variances(weights)) > _RESOLVED * model.optics.scale**2:
+                return unevenness(model, weights, float(fits.noise[fit]))
+    return 0.0
 
 
 def _longest(model: Whittle, modes: Modes) -> tuple[float, ...]:

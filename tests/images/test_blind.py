@@ -81,9 +81,17 @@ def test_a_flat_window_whose_side_lobes_are_hidden_is_not_undone():
     assert result.weights.max() > 0.9
 
 
-def test_a_lone_soft_object_is_warned_of():
-    with pytest.warns(ApproximationWarning, match="blur is doubtful"):
-        gt.recover_image(observe(data.cell()[250:450, 250:450] / 255, NONE)[0])
+def test_a_soft_rim_in_a_scene_that_is_softer_still_is_not_taken_for_a_blurred_step():
+    rim = ndimage.gaussian_filter(1.0 * (np.hypot(*np.mgrid[-128:128, -128:128]) < 40), 2)
+    image, _ = observe(rim / 2 + ndimage.gaussian_filter(leaves(rim.shape), 5), NONE)
+    with pytest.warns(ApproximationWarning, match="softer in some places"):
+        assert gt.recover_image(image).weights.max() > 0.9
+
+
+def test_a_lone_soft_object_is_left_alone_with_a_word():
+    with pytest.warns(ApproximationWarning, match="softer in some places"):
+        result = gt.recover_image(observe(data.cell()[250:450, 250:450] / 255, NONE)[0])
+    assert result.weights.max() > 0.9
 
 
 @pytest.mark.parametrize("guess", [1.3, 1.7])
