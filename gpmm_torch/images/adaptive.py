@@ -29,9 +29,9 @@ _MARGIN = 6  # latent pixels that no observation sees, so that opposite borders 
 _SINGLE_PRECISION = 1e-5  # the least noise variance, and the least tolerance, for which float32 is enough
 #: The errors, over those that the fitted spectrum foretells. Amid frequencies that are seen, the scales
 #: restore part of what is lost. Beyond them the spectrum is a guess, and too low a guess costs more.
-_AMID_SEEN, _BEYOND_SEEN = 0.6, 3.4
+_AMID_SEEN, _BEYOND_SEEN = 0.5, 3.0
 #: Where less than this share of the spectrum is seen, the guess reaches further, and grows up to this factor.
-_LITTLE_SEEN, _FURTHEST = 0.17, 1.5
+_LITTLE_SEEN, _FURTHEST = 0.17, 1.7
 _ROUGH = 0.03  # the tolerance of the stationary mean that the fit starts from
 _DOUBT_MARGIN = 32  # pixels by which the mean is carried on, so that no border rings with the opposite one
 _SMOOTHING = 8  # passes, over which draws correct the local variance: a standard deviation of two pixels

@@ -7,9 +7,8 @@ a torus of G1 × G2 pixels has g1 × g2 blocks.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -22,20 +21,20 @@ Offset = tuple[int, int]
 
 _CHUNK = 2**12  # places at a time on a CPU, so that their matrices stay in the cache
 
-NEIGHBOURS = list(itertools.product((-1, 0, 1), repeat=2))
-_BLOCK = list(itertools.product(range(-2, 3), repeat=2))
+NEIGHBOURS = [(i, j) for i in range(-1, 2) for j in range(-1, 2)]
+_BLOCK = [(i, j) for i in range(-2, 3) for j in range(-2, 3)]
 #: How far apart two pixels of a neighbourhood can be, but for the sign. The steps along the axes come first.
 LAGS = sorted((at for at in _BLOCK if at > (0, 0)), key=lambda at: abs(at[0]) + abs(at[1]))
 
 
-def _matrix(rows: list) -> Tensor:
+def _matrix(rows: list[Any]) -> Tensor:
     return torch.tensor(rows, dtype=torch.float64, device="cpu")  # whatever the default is at import
 
 
 _ALONG = torch.nn.functional.normalize(_matrix([[1, 1, 1], [-1, 0, 1], [1, -2, 1]]))
 #: From the nine pixels to their detail. Its rows are orthonormal.
 DETAIL = torch.kron(_ALONG, _ALONG)[1:]
-#: Of each neighbourhood in a block. Over all the blocks that hold one, they sum to a quarter.
+#: Of each neighbourhood in a block. They sum to one.
 WEIGHTS = _matrix([(2 - abs(i)) * (2 - abs(j)) / 16 for i, j in NEIGHBOURS])
 _BLOCK_DETAILS = DETAIL @ _matrix(
     [[[at == (i + k, j + m) for at in _BLOCK] for k, m in NEIGHBOURS] for i, j in NEIGHBOURS]

@@ -28,7 +28,7 @@ _LEAST_GRAIN = (
 )
 _MOST_GRAIN = 0.05**2  # of the plane's variance; a stronger white floor is noise
 _DOUBTS = 3  # ways in which the blur may be wrong: its width, its form, and one to spare
-_DOUBT_REACH = 1.6  # so that a 95% band still holds a rival whose probability is only a tenth
+_DOUBT_REACH = 1.9  # so that a 95% band still holds a rival whose probability is only a tenth
 _MARGIN = 48  # pixels between opposite borders, the short way round the torus
 
 

@@ -118,7 +118,7 @@ class Scales:
         for (a, b), ties in zip(_PAIRS, self._of_precisions(_PAIR_TIES), strict=True):
             (i, j), (k, m) = NEIGHBOURS[a], NEIGHBOURS[b]
             near.add_at(halves[k - i, m - j], (i, j), ties)
-        stencil = {}
+        stencil: dict[Offset, Tensor] = {}
         for index, (i, j) in enumerate(LAGS):
             weights = near.smoothed(halves.pop((i, j)), 1)  # from a block's centre to its neighbourhoods
             around = Shifts(weights.sub_(self.slopes[index], alpha=0.5) if index < 2 else weights)

@@ -30,6 +30,7 @@ PICTURES = {
     "held out": "coffee rocket gravel text immunohistochemistry parrot.png peppers.png",
 }
 _SOFT = "cell retina microaneurysms hubble_deep_field"  # blurred by their own optics
+_WHOLE = 2000  # pixels, more than any picture has along a side
 
 
 def gaussian(stddev: float, reach: int | None = None) -> np.ndarray:
@@ -91,10 +92,11 @@ def run(options: Options) -> Iterator[Row]:
             ]
             yield next(_rows(f"{group}, camera shake", dict(zip(pictures, found, strict=True)), True, None))
     if not options.quick:
-        for name, pictures in (
-            ("soft pictures", _pictures(_SOFT, size)),
-            ("all of cell", _pictures("cell", 999)),
-        ):
+        wholes = {f"{group} pictures, whole,": (names, _WHOLE) for group, names in PICTURES.items()}
+        for name, chosen in (
+            {"soft pictures": (_SOFT, size), "soft pictures, whole,": (_SOFT, _WHOLE)} | wholes
+        ).items():
+            pictures = _pictures(*chosen)
             soft = {key: _deblurred(p, CASES["sharp"], options.device) for key, p in pictures.items()}
             yield next(_rows(f"{name} taken as sharp", soft, True, -1))
         yield from stars(options.device)
