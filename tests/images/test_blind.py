@@ -55,7 +55,7 @@ def test_a_sharp_picture_comes_to_no_harm(name):
 def test_a_slight_blur_is_left_in_with_a_word_and_a_band_that_allows_for_it():
     image, truth = observe(SCENE[:100, :100], gaussian(0.6))
     with pytest.warns(ApproximationWarning, match="slight blur"):
-        result = gt.recover_image(image)
+        result = gt.recover_image(image, samples=1)
     assert decibels(result, image, truth) >= 0 and coverage(result.predict(), truth) > 0.9
     assert "slight blur" in str(result.summary())
 
@@ -63,7 +63,7 @@ def test_a_slight_blur_is_left_in_with_a_word_and_a_band_that_allows_for_it():
 def test_a_soft_scene_is_not_sharpened_beyond_itself_along_with_a_slight_blur():
     image, truth = observe(ndimage.gaussian_filter(SCENE[:100, :100], 0.6), gaussian(0.6))
     with pytest.warns(ApproximationWarning, match="cannot be told from a soft scene"):
-        result = gt.recover_image(image)
+        result = gt.recover_image(image, samples=1)
     assert decibels(result, image, truth) > 0 and coverage(result.predict(), truth) > 0.9
 
 

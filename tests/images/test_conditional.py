@@ -63,7 +63,7 @@ def problem(scale, linked, device="cpu"):
     return ours, data, np.outer(slope, slope) * prior_precision(slopes, roots)
 
 
-@pytest.mark.parametrize(("scale", "linked"), [(1, False), (2, False), (3, False), (1, True)])
+@pytest.mark.parametrize(("scale", "linked"), [(1, False), (2, False), (1, True)])
 def test_a_solve_is_the_dense_one(scale, linked, device):
     ours, data, prior = problem(scale, linked, device)
     rhs = torch.randn(ours.nearby.shape, dtype=torch.float64)
@@ -73,9 +73,10 @@ def test_a_solve_is_the_dense_one(scale, linked, device):
         assert_close(ours.settle(rhs, 1e-20).flatten(), expected, 1e-8)
 
 
+@pytest.mark.parametrize("scale", [2, 3])
 @pytest.mark.parametrize("method", [Conditional.solve, Conditional.settle])
-def test_the_default_tolerance_bounds_the_error_in_posterior_variances(method):
-    ours, data, prior = problem(2, False)
+def test_the_default_tolerance_bounds_the_error_in_posterior_variances(method, scale):
+    ours, data, prior = problem(scale, False)
     rhs = 10 * torch.randn(ours.nearby.shape, dtype=torch.float64)
     error = method(ours, rhs, 1e-3).flatten().numpy() - np.linalg.solve(data + prior, rhs.flatten().numpy())
     assert 0 < error @ (data + prior) @ error / len(error) < 1e-3

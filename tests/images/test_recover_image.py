@@ -44,7 +44,7 @@ def finer_small():
 )
 def test_a_planted_blur_and_noise_are_found_and_undone(down, across):
     image, truth = observe(SCENE, np.outer(down, across))
-    result = gt.recover_image(image, window=7, samples=2)
+    result = gt.recover_image(image, window=7, samples=1)
     prediction = result.predict()
     np.testing.assert_allclose(result.weights.sum(1), down, atol=0.025)
     lone_bell = across[0] != down[0] and across[0] < across[3]  # which the other axis cannot vouch for
@@ -66,7 +66,7 @@ def test_an_even_window_is_placed_as_scipy_places_it():
 def test_borders_do_not_ring_where_opposite_sides_differ():
     scene = SCENE + np.linspace(0, 5, SCENE.shape[1])
     image, truth = observe(scene, flat())
-    prediction = gt.recover_image(image, samples=2).predict()
+    prediction = gt.recover_image(image, samples=1).predict()
     border = np.pad(np.zeros(np.array(image.shape) - 16, bool), 8, constant_values=True)
     assert error(prediction.mean[border], truth[border]) < 0.7 * error(image[border], truth[border])
     assert prediction.stddev[0, 0] > prediction.stddev[60, 80]
@@ -74,7 +74,9 @@ def test_borders_do_not_ring_where_opposite_sides_differ():
 
 def test_scales_that_follow_the_picture_lower_the_error_and_put_the_band_where_it_is():
     image, truth = observe(SCENE[:86, :86], BELL)
-    ours, plain = (gt.recover_image(image, weights=BELL, edges=edges).predict() for edges in (True, False))
+    ours, plain = (
+        gt.recover_image(image, weights=BELL, edges=edges, samples=2).predict() for edges in (True, False)
+    )
     assert error(ours.mean, truth) < 0.9 * error(plain.mean, truth)
     steepness = np.hypot(*np.gradient(truth))
     steep, level = steepness > np.quantile(steepness, 0.9), steepness == 0
@@ -88,7 +90,7 @@ def test_scales_that_follow_the_picture_lower_the_error_and_put_the_band_where_i
 )
 def test_a_finer_grid_beats_cubic_interpolation(scale, window, weights):
     image, truth = observe(SCENE[:, :126], weights, scale=scale)
-    prediction = gt.recover_image(image, window, scale, samples=2).predict()
+    prediction = gt.recover_image(image, window, scale, samples=1).predict()
     cubic = ndimage.zoom(image, scale, order=3, mode="nearest", grid_mode=True)
     assert error(prediction.mean, truth) < 0.93 * error(cubic, truth)
     assert 0.88 < coverage(prediction, truth) < 0.99
@@ -97,10 +99,10 @@ def test_a_finer_grid_beats_cubic_interpolation(scale, window, weights):
 def test_a_known_lopsided_blur_is_solved_iteratively_and_labelled_so():
     weights = np.eye(5) * [5, 4, 3, 2, 1] / 15
     image, truth = observe(SCENE[:68, :68], weights)
-    result = gt.recover_image(image, weights=weights, samples=20)
+    result = gt.recover_image(image, weights=weights, samples=5)
     assert error(result.predict().mean, truth) < 0.4 * error(image, truth)
     assert 0.88 < coverage(result.predict(), truth) < 0.99
-    assert "tolerance of 0.001" in str(result.summary()) and "estimated from 20 samples" in str(
+    assert "tolerance of 0.001" in str(result.summary()) and "estimated from 5 samples" in str(
         result.summary()
     )
 
@@ -127,9 +129,9 @@ def test_the_blur_and_noise_are_learnt_when_no_patch_is_whole():
 
 def test_colour_channels_inform_each_other():
     image, truth = observe(leaves(channels=(3,)), BELL)
-    together = gt.recover_image(image, weights=BELL, samples=2).predict()
+    together = gt.recover_image(image, weights=BELL, samples=1).predict()
     apart = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, samples=1).predict()
-    first = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, channel_axis=0, samples=2).predict()
+    first = gt.recover_image(np.moveaxis(image, -1, 0), weights=BELL, channel_axis=0, samples=1).predict()
     assert error(together.mean, truth) < 0.97 * error(np.moveaxis(apart.mean, 0, -1), truth)
     assert honest(together, truth)
     np.testing.assert_allclose(np.moveaxis(first.mean, 0, -1), together.mean, atol=1e-5)
