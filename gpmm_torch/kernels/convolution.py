@@ -25,11 +25,6 @@ def convolve(
     return whole[..., start : start + count]
 
 
-def correlate(a: Float[Tensor, "*batch N"], b: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
-    """Σ_m a_m b_(m+k) for k = 0, ..., N-1."""
-    return convolve(a.flip(-1), b, a.shape[-1] - 1, a.shape[-1])
-
-
 class _Convolution(torch.autograd.Function):
     """With a gradient clear of lazy complex conjugates, which some devices lack."""
 

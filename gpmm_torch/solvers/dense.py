@@ -116,7 +116,7 @@ def _as_columns(vectors: Float[Tensor, "*signals N"], batch: torch.Size) -> Floa
 class DenseConditioned(Conditioned):
     def __init__(self, system: System, residual: Tensor) -> None:
         super().__init__(system, residual)
-        self.lower, self.jitter = factorise(_with_noise(*assemble(system)))
+        self.lower, self.jitter = self._factor()
         self.alpha = self.solve(residual.unsqueeze(-1))
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -127,12 +127,19 @@ class DenseConditioned(Conditioned):
         other.alpha = self.solve(residual.unsqueeze(-1))
         return other
 
+    def _factor(self) -> Factor:
+        return factorise(_with_noise(*assemble(self.system)))
+
+    def _whiten(self, rhs: Tensor) -> Tensor:
+        """Columns whose inner products are those under K_y⁻¹."""
+        return whiten(self.lower, rhs)
+
     def _moments(self, latent: Latent, query: Mixture) -> Moments:
         cross = self._cross(latent, query)
         mean = shared(cross.mT.matmul, cross.shape[:-2], self.alpha).squeeze(-1)
-        explained = whiten(self.lower, cross).square().sum(-2)
+        explained = self._whiten(cross).square().sum(-2)
         return Moments(mean, (variances(latent, query) - explained).clamp_min(0))
 
     def _explained(self, cross: Tensor) -> Tensor:
-        white = whiten(self.lower, cross)
+        white = self._whiten(cross)
         return white.mT @ white

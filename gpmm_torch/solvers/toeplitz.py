@@ -7,6 +7,7 @@ and Semencul), so the gradient needs one more solve rather than an inversion.
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,12 +16,11 @@ from torch.nn.functional import pad
 
 from ..devices import chunks
 from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column
-from ..kernels.convolution import correlate
 from ..kernels.derivatives import retraced
 from ..kernels.lattice import toeplitz
-from .base import Likelihood, System
-from .cholesky import LOG_2PI, log_determinant, solve, try_factor, with_jitter
-from .dense import DenseSolver, require_matrices
+from .base import Conditioned, Likelihood, System
+from .cholesky import LOG_2PI, Factor, log_determinant, solve, try_factor, whiten, with_jitter
+from .dense import DenseConditioned, DenseSolver, require_matrices
 from .durbin import apply_inverse, durbin
 
 if TYPE_CHECKING:
@@ -52,11 +52,31 @@ class ToeplitzSolver(DenseSolver):
         return 0.1 * FLOP_COST * count**3 + 1.5e-9 * count**2
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
-        count = system.windows.count
-        column = lattice_column(system.measured, system.mixture) + pad(system.noise, (0, count - 1))
+        count, column = system.windows.count, _column(system)
         # The recursion holds no matrix, but may leave any one of them to Cholesky.
         require_matrices(system, 2 * count / column.numel() if _suits_recursion(column, residual) else 2)
         return Likelihood(*_LogDensity.apply(column, system.noise, residual))
+
+    def condition(self, system: System, residual: Tensor) -> Conditioned:
+        return ToeplitzConditioned(system, residual)
+
+
+class ToeplitzConditioned(DenseConditioned):
+    """With the factors of the two halves: a quarter of the arithmetic, and half as much for each point."""
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return _solve(self.lower, rhs)
+
+    def _factor(self) -> Factor:
+        require_matrices(self.system, 2)
+        return _factor(_column(self.system), self.system.noise)
+
+    def _whiten(self, rhs: Tensor) -> Tensor:
+        return whiten(self.lower, _folded(rhs)).flatten(-3, -2) / math.sqrt(2)
+
+
+def _column(system: System) -> Float[Tensor, "*batch N"]:
+    return lattice_column(system.measured, system.mixture) + pad(system.noise, (0, system.windows.count - 1))
 
 
 def _suits_recursion(column: Tensor, residual: Tensor) -> bool:
@@ -84,10 +104,18 @@ class _LogDensity(torch.autograd.Function):
         by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:
             return None, None, by_residual
-        k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
+        k, size = (
+            torch.arange(count, dtype=alpha.dtype, device=alpha.device),
+            2 ** (2 * count - 1).bit_length(),
+        )
         # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
-        sums = (count - k) * correlate(first, first) - 2 * correlate(k * first, first)
-        by_column = grad * (correlate(alpha, alpha) - sums / first[..., :1])
+        # That is the symmetric correlation of x with (N - 2m) x_m, so its spectrum is real, as is α's.
+        x, ramped, own = (
+            torch.view_as_real(torch.fft.rfft(values, size))
+            for values in (first, (count - 2 * k) * first / first[..., :1], alpha)
+        )
+        real, imaginary = torch.addcmul(own.square(), x, ramped, value=-1).unbind(-1)
+        by_column = grad * torch.fft.irfft(real + imaginary, size)[..., :count]
         by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
         return by_column.sum_to_size(column.shape), None, by_residual
 
@@ -103,7 +131,7 @@ class _Solved(NamedTuple):
         return 0 * self.jitter - total / 2
 
 
-def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
+def _factor(column: Tensor, noise: Tensor) -> Factor:
     """Jitter is a share of K_y's own diagonal. That of the odd half is a difference, and may be tiny."""
     count, variance = column.shape[-1], column.detach()[..., :1]
     # The halves are cheap to build, and fresh memory for their factor can cost as much as the arithmetic.
@@ -115,10 +143,20 @@ def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bo
         lower, failed = try_factor(halves, variance.unsqueeze(-1), overwrite)
         return lower, (added / variance)[..., 0], failed.any(-1)
 
-    lower, jitter = with_jitter(count, variance[..., 0], attempt)
-    first = _solve(lower, pad(column.new_ones(1), (0, count - 1))) if with_first else None
-    determinant = log_determinant(lower).sum(-1) - (2 * variance[..., 0]).log() * (count % 2)
-    return _Solved(_solve(lower, residual), first, determinant, jitter)
+    return Factor(*with_jitter(count, variance[..., 0], attempt))
+
+
+def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
+    count, (lower, jitter) = column.shape[-1], _factor(column, noise)
+    determinant = log_determinant(lower).sum(-1) - (2 * column.detach()[..., 0]).log() * (count % 2)
+    if not with_first:
+        return _Solved(_solve(lower, residual.unsqueeze(-1))[..., 0], None, determinant, jitter)
+    unit = pad(column.new_ones(1), (0, count - 1))
+    if residual.shape == column.shape:  # one solve serves both
+        alpha, first = _solve(lower, torch.stack([residual, unit.expand_as(residual)], -1)).unbind(-1)
+    else:
+        alpha, first = (_solve(lower, rhs.unsqueeze(-1))[..., 0] for rhs in (residual, unit))
+    return _Solved(alpha, first, determinant, jitter)
 
 
 def _by_recursion(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
@@ -152,9 +190,14 @@ def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:
     return blocks
 
 
-def _solve(lower: Float[Tensor, "*batch 2 H H"], rhs: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
-    half = lower.shape[-1]
-    head, tail = rhs[..., :half], rhs.flip(-1)[..., :half]
-    even, odd = solve(lower, torch.stack([head + tail, head - tail], -2).unsqueeze(-1) / 2)[..., 0].unbind(-2)
-    rest = rhs.shape[-1] - half
-    return pad(even + odd, (0, rest)) + pad((even - odd).flip(-1), (rest, 0))
+def _folded(rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch 2 H R"]:
+    """Twice the even part, and twice the odd."""
+    half = (rhs.shape[-2] + 1) // 2
+    head, tail = rhs[..., :half, :], rhs[..., -half:, :].flip(-2)
+    return torch.stack([head + tail, head - tail], -3)
+
+
+def _solve(lower: Float[Tensor, "*batch 2 H H"], rhs: Float[Tensor, "*batch N R"]) -> Tensor:
+    even, odd = solve(lower, _folded(rhs) / 2).unbind(-3)
+    rest = rhs.shape[-2] - lower.shape[-1]
+    return pad(even + odd, (0, 0, 0, rest)) + pad((even - odd).flip(-2), (0, 0, rest, 0))

@@ -5,7 +5,7 @@ from gpytorch import kernels as gk
 
 import gpmm_torch as gt
 from gpmm_torch import errors
-from gpmm_torch.kernels.convolution import correlate
+from gpmm_torch.solvers.choose import SOLVERS
 from tests import reference
 from tests.reference import assert_close, scaled
 
@@ -45,10 +45,20 @@ def test_it_refuses_what_is_not_toeplitz(change, reason):
         gt.GPMM(**arguments, solver="toeplitz").log_marginal_likelihood()
 
 
-@pytest.mark.parametrize("count", [1, 8, 9])
-def test_correlation_agrees_with_numpy(count):
-    a, b = torch.randn(2, count, dtype=F64)
-    assert_close(correlate(a, b), np.correlate(b.numpy(), a.numpy(), "full")[count - 1 :])
+@pytest.mark.parametrize("count", [1, 2, 16, 41])
+def test_predictions_and_their_gradients_are_the_dense_solvers(count, device):
+    windows, y = gt.Windows.sliding(np.arange(count), 4, spacing=0.6), torch.randn(2, count, dtype=F64)
+    kernel, x, results = scaled(gk.RBFKernel(), 2.0), torch.linspace(-2, count + 1, 7, dtype=F64), []
+    for solver in ("toeplitz", "dense"):
+        model = gt.GPMM(windows, y, kernel, solver=solver).to(device)
+        system, residual = reference.problem_of(model)
+        given, points = SOLVERS[solver].condition(system, residual), x.to(device).unsqueeze(-1)
+        assert given.lower.shape[-1] == (count if solver == "dense" else (count + 1) // 2)
+        values = [*given.moments(points), given.covariance(points), given.inverse_diagonal()]
+        slopes = torch.autograd.grad(sum(each.square().sum() for each in values), list(kernel.parameters()))
+        results.append([*values, *slopes])
+    for fast, dense in zip(*results, strict=True):
+        assert_close(fast, dense)
 
 
 def smooth_and_exact(count, dtype=F64, **options):
