@@ -31,8 +31,10 @@ def summed(values: Tensor, groups: Int[Tensor, " K"], count: int, dim: int = 0) 
 
 def picked(values: Tensor, index: Int[Tensor, "*batch K"]) -> Tensor:
     """The entries `index` along the last axis, as by `gather`. Earlier axes broadcast."""
+    if index.dim() == 1 and values.device.type == "cpu":  # where index_select is slow along the last axis
+        return values.gather(-1, index.expand(*values.shape[:-1], -1))
     if index.dim() == 1:
-        return values.index_select(-1, index) if values.device.type == "cpu" else values[..., index]
+        return values[..., index]
     batch = torch.broadcast_tensors(values[..., :1], index[..., :1])[0].shape[:-1]
     if values.device.type == "cpu" or not values.requires_grad:
         return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))

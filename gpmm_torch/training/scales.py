@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -77,7 +77,7 @@ def _fitted(
     likelihood: Float[Tensor, "R K L"], shares: Tensor, run: int, most_large: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For blocks of `run` terms with one size, averaged over where the blocks begin."""
-    blocks = run * avg_pool1d(pad(likelihood, (run - 1, run - 1)), run, 1)
+    blocks = _run_sums(pad(likelihood, (run - 1, run - 1)), run)
     peak = blocks.amax(-2, keepdim=True)
     relative = (blocks - peak).clamp_min(-200).exp()
     # The limit tightens over several updates, or large terms would hide in the variance that they inflate.
@@ -90,4 +90,14 @@ def _fitted(
     marginal = shares.unsqueeze(-2) @ relative
     costs = counts.log1p() / 2  # Schwarz's, for each share but one
     total = (marginal.log() + peak).sum((-2, -1)) / run - costs.sum(-1) + costs.amax(-1)
-    return avg_pool1d(shares.unsqueeze(-1) * relative / marginal, run, 1), shares, total
+    return _run_sums(shares.unsqueeze(-1) / run * relative / marginal, run), shares, total
+
+
+def _run_sums(values: Tensor, run: int) -> Tensor:
+    """The sum of every `run` neighbours. A long run is a few short ones, which takes far fewer additions."""
+    if run == 1:
+        return values
+    length, short = values.shape[-1] - run + 1, next(k for k in range(2, run + 1) if run % k == 0)
+    parts = _run_sums(values, run // short)
+    first, *others = (parts.narrow(-1, start, length) for start in range(0, run, run // short))
+    return sum(others, first)
