@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -54,7 +55,9 @@ def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Mo
     ratio = count / modes.objective.signals.windows.count
     identity = torch.eye(objective.size, dtype=modes.z.dtype, device=modes.z.device)
     root = root_of_inverse(identity + ratio * (torch.linalg.inv(modes.root @ modes.root) - identity))
-    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), policy.tolerance * max(2, ratio / 10))
+    # Between kernels the evidence will be divided by twice this.
+    slack = max(2, math.sqrt(count / policy.trusted) / 2)
+    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), policy.tolerance * slack)
     how = modes.z, root @ root, _no_limit, effort
     if lenders is None:
         cases, minima, bonus = fitted(
