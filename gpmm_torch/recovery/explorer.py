@@ -13,7 +13,7 @@ from .candidates import Candidate, extends
 from .groups import largest, ranks
 from .inference import Effort, fitted, optimised
 from .information import covariance_root
-from .ingredients import Bursts, Ingredient, Jumps, Regression, Season, Swells, Tails
+from .ingredients import HEIGHTS, Bursts, Ingredient, Jumps, Regression, Season, Swells, Tails
 from .modes import Modes, best_modes
 from .objective import Cases, Objective, Slopes
 from .propagation import heaviness, slopes_of
@@ -114,6 +114,8 @@ class Explorer:
         held = inherits and not any(isinstance(part, Season) for part in {*candidate} ^ {*old.candidate})
         held &= not any(isinstance(part, Regression) for part in (*candidate, *old.candidate))  # so can these
         modes = self.fit(objective, cases, z, covariance, parents.bonus if held else None, slopes)
+        if held and HEIGHTS in cases.state and any(isinstance(part, Season) for part in candidate):
+            modes = self._confirmed(modes, before)
         self.keep(modes if inherits or type(candidate[-1]) is not Jumps else self._shaken(modes, before))
 
     def through(self, modes: Modes, signal: Tensor, hypothesis: Tensor, sensor: Tensor) -> Modes:
@@ -180,6 +182,15 @@ class Explorer:
         evidence = self._log_prior(objective.candidate, cases) - minima.loss + bonus + torch.logdet(root)
         self.best = torch.maximum(self.best, largest(evidence, cases.signal, len(self.best)))
         return Modes(objective, cases, minima.z, minima.loss, root, evidence, minima.converged, bonus)
+
+    def _confirmed(self, modes: Modes, before: Tensor) -> Modes:
+        """What takes a clear lead about the heights of another fit must keep it about its own."""
+        leads = modes.evidence > before[modes.signal] + self.policy.worthwhile
+        if len(leaders := modes[leads]) == 0:
+            return modes
+        others = modes[~leads]
+        self.best = torch.maximum(before, largest(others.evidence, others.signal, len(before)))
+        return others.joined(self.fit(modes.objective, leaders.cases, leaders.z, leaders.root @ leaders.root))
 
     def _shaken(self, modes: Modes, before: Tensor) -> Modes:
         """A jump can settle as two halves on either side of its place. Blurred again, they may join."""
