@@ -1,4 +1,4 @@
-"""What one factorisation gives beside the loss, against the equations written out densely."""
+"""The short cuts of the search, against the equations written out densely."""
 
 import numpy as np
 import pytest
@@ -85,3 +85,16 @@ def test_at_an_optimum_it_is_near_the_hessian(parts, monkeypatch):
     assert not torch.equal(*roots)
     assert (roots[0].logdet() - roots[1].logdet()).abs().max() < 0.5  # in nats of evidence
     assert torch.linalg.svdvals(torch.linalg.solve(*roots)).log().abs().max() < np.log(2)
+
+
+def test_hundreds_of_toeplitz_rows_get_the_dense_loss_and_gradient():
+    windows, y = gt.Windows.sliding(np.arange(200), 3), torch.tensor(draw(200, 4, 0, "matern32"))
+    signals = with_features(standardise(windows, y[None, None], Settings())[0])
+    rows = torch.arange(700)
+    cases, z = Cases(0 * rows, rows % 3), torch.randn(700, 5, dtype=F64) / 3
+    fast, slow = (
+        Objective((Main("matern32"),), signals, sensors_for(windows, "symmetric"), solver).bound(cases)
+        for solver in ("auto", "dense")
+    )
+    for found, expected in zip(fast(rows, z), slow(rows[::99], z[::99]), strict=True):
+        assert_close(found[::99], expected, 1e-7)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import gpmm_torch as gt
-from gpmm_torch.training.scales import Cavities, inferred
+from gpmm_torch.training.scales import Cavities, _run_sums, inferred
 from scripts.benchmarks.cases import FLAT, blurred, draw, kicked
 from tests.recovery.planted import assert_same
 from tests.reference import assert_close
@@ -79,3 +79,9 @@ def test_a_scale_gives_its_term_the_second_moment_of_the_mixture():
     assert_close(
         second_moment(np.exp(-(grid**2) / (2 * found.variances[0].numpy()))), second_moment(mixture), 1e-6
     )
+
+
+@pytest.mark.parametrize("run", [1, 7, 16, 48])
+def test_sums_over_runs_agree_with_numpy(run):
+    values = torch.randn(60, dtype=torch.float64)
+    assert_close(_run_sums(values, run), np.convolve(values.numpy(), np.ones(run), "valid"))
