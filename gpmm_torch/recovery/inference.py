@@ -140,8 +140,7 @@ def _round(
     cases = linearised(objective, swept(objective, cases, z, total), z, *_ROUGHLY)
     loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
     steps, first = objective.signals.policy.steps_in_round, _first(objective, cases, z, covariance)
-    tolerance = effort.tolerance * (objective.signals.policy.slack if tails(objective) else 1)
-    minima = minimise(loss, z, first, steps=steps, tolerance=tolerance)
+    minima = minimise(loss, z, first, steps=steps, tolerance=effort.tolerance)
     if not isinstance(loss, _Remembering):
         return _Round(cases, minima, torch.zeros_like(total), cases)
     following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))

@@ -84,8 +84,6 @@ class Policy:
     #: Within a round the scales are updated this often, or until an update changes the evidence this little.
     sweeps: int = 3
     sweep_tolerance: float = 2.0
-    #: While they move, the parameters are fitted to this many times the tolerance.
-    slack: float = 10.0
     #: The excess kurtosis from which heavy tails are fitted at all.
     heavy: float = 0.6
     #: How many of the bases are fitted under a link or outliers, which cost more, and under jumps or bursts,
