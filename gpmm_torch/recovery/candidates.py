@@ -28,7 +28,6 @@ from .ingredients import (
     Pace,
     Positive,
     Regression,
-    Rhythm,
     Season,
     Step,
     Swells,
@@ -133,7 +132,7 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     shapes = Stage((*link.options, *outliers, *(Jumps(),) * kicks))
     seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * kicks)
     swells = Stage((Swells(),) * (signals.windows.count <= signals.policy.searched))
-    extras = (Rhythm(), *(() if known else (Line(), Overtones()))) * line
+    extras = (Line(), Overtones()) if line and not known else ()
     stages = shapes, shapes, link, seasonal, bursts, swells
     return Catalogue(bases, stages, extras, cycles, with_state, with_kicks).without(signals.policy.without)
 
@@ -197,7 +196,7 @@ def _kernels(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) 
     if signals.separate:  # totals that differ at random may come of smooth change, or of grain within each
         bases = [(*middling, Grain()), rough, (*smooth, Grain()), smooth, two_scales]
     elif signals.weights is None:  # at first, grain under a bell would pass for a sharp signal under no blur
-        bases = [two_scales, rough, (*two_scales, Grain()), smooth, middling]
+        bases = [two_scales, rough, (*smooth, Grain()), middling]
     else:
         bases = [(*two_scales, Grain()), rough, (*smooth, Grain()), smooth, middling]
     evenly = windows.lattice is not None and (signals.weights is None or signals.weights.shape[-2] == 1)

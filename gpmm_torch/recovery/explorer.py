@@ -75,7 +75,7 @@ class Explorer:
     def add(self, extra: Ingredient, parents: Modes) -> None:
         kept = tuple(part for part in parents.objective.candidate if type(part) is not extra.replaces)
         has_source = not isinstance(extra, Swells) or kept != parents.objective.candidate
-        if has_source and not (extra.cheap_only and parents.cases.state) and extends(kept, extra):
+        if has_source and extends(kept, extra):
             self.branch((*kept, extra), parents)
 
     def branch(self, candidate: Candidate, parents: Modes, afresh: tuple[str, ...] = ()) -> None:

@@ -34,7 +34,8 @@ def _has(summary: Summary, word: str) -> bool:
 
 
 RULES = {
-    **{word: _ingredient(word) for word in ("outliers", "jumps", "bursts", "swells", "rhythm", "overtones")},
+    **{word: _ingredient(word) for word in ("outliers", "jumps", "bursts", "swells", "overtones")},
+    "density": Rule({"density_odds": 0.0}, lambda summary: _has(summary, "density")),
     "grain": _ingredient("grain", "matern12 grain"),
     # A link that the caller asks for stays, so this one shows only untold.
     "link": Rule(

@@ -6,7 +6,7 @@ standard units of `Signals`, and values have shape (R, 1): a row each, shared by
 """
 
 from .base import Ingredient, Parameter, Prior, State, Values
-from .cycles import Line, Overtones, Rhythm, Season
+from .cycles import Line, Overtones, Season
 from .grouped import Density, Pace
 from .instrument import Instrument
 from .positive import HEIGHTS, Positive
@@ -33,7 +33,6 @@ __all__ = [
     "Positive",
     "Prior",
     "Regression",
-    "Rhythm",
     "Season",
     "State",
     "Step",

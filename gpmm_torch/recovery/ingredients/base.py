@@ -60,8 +60,6 @@ class Ingredient(ABC):
     dominant: ClassVar[bool] = False
     #: A kind of ingredient whose place it takes, starting from what that has found.
     replaces: ClassVar[type | None] = None
-    #: Whether it gains too little to be tried beside a link or heavy tails, where every fit costs more.
-    cheap_only: ClassVar[bool] = False
     #: Whether it is added after the others, and so after any link.
     late: ClassVar[bool] = False
     #: Whether `add` can take many rows at once.

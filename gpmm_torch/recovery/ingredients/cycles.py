@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,41 +12,11 @@ from torch import Tensor
 from ...kernels.terms import Term
 from ..signals import Signals
 from ..unseen import Cycle, cycle_size
-from .base import Ingredient, Parameter, Prior, Values, finest_scale, only_if
+from .base import Ingredient, Parameter, Prior, Values, only_if
 
 #: Of a visible pattern's variance. Drift dies away, so more would let it fade far from where it was seen.
 _MOST_DRIFT = 0.08
 _FOREVER = 1e4  # times the length of the record
-
-
-@dataclass(frozen=True)
-class Rhythm(Ingredient):
-    """An oscillation whose phase wanders within a few cycles, such as breathing in a heart rate."""
-
-    roles = frozenset({"cycle"})
-    label = "rhythm"
-    cheap_only = True
-
-    def parameters(self, signals: Signals) -> list[Parameter]:
-        return [
-            Parameter("rhythm.variance", signals.features["change"].log(), 2.0),
-            Parameter("rhythm.period", finest_scale(signals) + 1.6, 1.0, tuple(k / 3 for k in range(-6, 5))),
-            Parameter("rhythm.cycles", 0.3, 0.8),
-        ]
-
-    def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        period = 2 + values["rhythm.period"].exp()  # a shorter one would only be an alias of a longer
-        memory = (period * values["rhythm.cycles"].exp()).unsqueeze(-1)
-        variance = values["rhythm.variance"].exp()
-        if signals.weights is None:
-            # A learnt window could put a zero on a rhythm far larger than anything seen, and use
-            # what leaks through to imitate jumps.
-            excess = variance[:, 0] / (8 * signals.features["change"])
-            prior = replace(prior, log_density=prior.log_density - excess.square() / 2)
-        return prior.plus(Term("matern32", variance, memory, 2 * math.pi / period, name="rhythm"))
-
-    def log_prior(self, signals: Signals) -> float:
-        return -1.0 if "season.period" in signals.features else -math.inf
 
 
 @dataclass(frozen=True)
