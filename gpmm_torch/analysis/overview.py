@@ -48,6 +48,12 @@ class Panel:
     frequency_label: str = "frequency"
 
 
+def as_means(y: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Observations over the sums of their weights, and whether that changes them. Differences are left."""
+    totals = not np.allclose(gain, 1, atol=0.01) and bool(np.all(np.abs(gain) > 1e-6))
+    return (y / gain if totals else y), totals
+
+
 def plot_panels(panels: Sequence[Panel], path: PathLike | None, title: str | None = None) -> Figure:
     """A row for each signal, with its weights beside it; or, for one with spectra, both below it."""
     first, beside = panels[0], any(panel.weights is not None for panel in panels)

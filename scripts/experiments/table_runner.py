@@ -6,11 +6,10 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from gpmm_torch import GPMM
-from gpmm_torch.analysis.overview import Panel, plot_panels
+from gpmm_torch.analysis.overview import Panel, as_means, plot_panels
 from gpmm_torch.cli.recover.sensor import Sensor
 from gpmm_torch.devices import resolve_device
 from gpmm_torch.errors import ConfigError, GPMMWarning
@@ -75,8 +74,7 @@ def _curves(model: GPMM, sensor: Sensor) -> list[Curve]:
 @torch.no_grad()
 def _panels(model: GPMM, sensor: Sensor, curves: list[Curve]) -> list[Panel]:
     table, gain = sensor.table, mixing_weights(model.weights).sum(-1).numpy()
-    totals = not np.allclose(gain, 1, atol=0.01) and bool(np.all(np.abs(gain) > 1e-6))
-    levels, panels = table.values.to_numpy().T / (gain if totals else 1), []
+    (levels, totals), panels = as_means(table.values.to_numpy().T, gain), []
     for curve, y, name in zip(curves, levels, table.values.columns, strict=False):
         mean, _, lower, upper = curve.values
         observed = sensor.centres(table), y

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmm_torch.analysis.overview import Panel, WeightsPanel, plot_panels
+from gpmm_torch.analysis.overview import Panel, WeightsPanel, as_means, plot_panels
 from gpmm_torch.cli.recover.sensor import Sensor
 from gpmm_torch.cli.recover.sliding import SlidingSensor
 from gpmm_torch.io.tables.writing import Curve
@@ -37,10 +37,10 @@ def _signal(sensors: list[Sensor], curve: Curve, gain: np.ndarray, level: float)
         at = query.over.start + (query.over.end - query.over.start) / 2
         if query.weights == "sum":
             gain = gain / np.mean(query.over.steps(query.step or first.unit))
-    totals = not np.allclose(gain, 1, atol=0.01) and bool(np.all(np.abs(gain) > 1e-6))
     centres = [sensor.centres(part) for sensor, part in zip(sensors, parts, strict=True)]
     y = np.concatenate([part.values[name] for part, name in zip(parts, names, strict=True)])
-    levels = np.split(y / (gain if totals else 1), np.cumsum([len(each) for each in centres])[:-1])
+    y, totals = as_means(y, gain)
+    levels = np.split(y, np.cumsum([len(each) for each in centres])[:-1])
     note = ", as a mean" * totals
     files = [f"{i}: {_short(Path(s.table.source.name).name)}{note}" for i, s in enumerate(sensors)]
     pairs = list(zip(centres, levels, strict=True))
