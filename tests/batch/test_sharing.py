@@ -72,10 +72,10 @@ def test_one_model_factorises_once_and_agrees_with_each_signal_by_itself(noise, 
     result = gt.recover(windows, y, share="all", noise=noise, device=device, **QUICK)
     factorised, cholesky = [], torch.linalg.cholesky_ex
     monkeypatch.setattr(
-        torch.linalg, "cholesky_ex", lambda m: factorised.append(m[..., 0, 0].numel()) or cholesky(m)
+        torch.linalg, "cholesky_ex", lambda m, **out: factorised.append(m.numel()) or cholesky(m, **out)
     )
     prediction = result.predict(X)
-    assert factorised == [1]
+    assert factorised == [2 * 12**2]  # the halves of one Toeplitz matrix
     for index in (0, 37):
         alone = result[index].predict(X)
         np.testing.assert_allclose(prediction.mean[index], alone.mean, rtol=1e-9, atol=1e-9)
