@@ -30,12 +30,13 @@ def test_a_density_dies_out_within_its_first_and_its_open_last_group(shape, edge
     assert np.mean((found.mean - truth) ** 2) < 0.7 * np.mean((stationary.mean - truth) ** 2)
 
 
-def test_totals_that_do_not_die_out_or_have_a_period_are_no_density():
+def test_totals_that_stay_level_only_grow_or_have_a_period_are_no_density():
     edges = np.r_[0:111:10]
     level, hump = (table(rates, edges)[:2] for rates in (50 + 0 * AGES, 1e4 * stats.norm(55, 15).pdf(AGES)))
     assert "density" in str(gt.recover(*hump, "sum").summary().kernels)
     assert "density" not in str(gt.recover(*hump, "sum", period=7).summary().kernels)
-    assert "density" not in str(gt.recover(*level, "sum").summary().kernels)
+    for other in (level, table(5 * np.exp(AGES / 25), edges)[:2]):
+        assert "density" not in str(gt.recover(*other, "sum").summary().kernels)
 
 
 def test_narrow_groups_are_taken_to_be_where_the_signal_changes_fast(monkeypatch):

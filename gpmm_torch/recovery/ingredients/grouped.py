@@ -29,7 +29,7 @@ class Density(Ingredient):
 
     So the signal dies out at the ends, where a stationary term would return to its level. A few totals
     cannot tell a smooth density from a rough one. The odds favour this where they look like such a table:
-    they are few, and the first or the last is far below the largest.
+    they are few, they have passed their peak, and the first or the last is far below it.
     """
 
     label = "density"
@@ -65,7 +65,8 @@ class Density(Ingredient):
         end = (torch.minimum(levels[:, 0], levels[:, -1]) / levels.amax(-1)).nan_to_num(1.0)
         odds = policy.density_odds * end.clamp(policy.died_out, 1).log() / math.log(policy.died_out)
         odds = odds - features["count"] / policy.groups_in_a_nat
-        return only_if((features["relative"] > 0) & (odds > 0), odds)
+        has_peaked = levels[:, -1] < levels.amax(-1)
+        return only_if((features["relative"] > 0) & has_peaked & (odds > 0), odds)
 
 
 @dataclass(frozen=True)
