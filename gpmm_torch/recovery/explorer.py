@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import torch
@@ -59,18 +60,13 @@ class Explorer:
         for modes in self.found:
             self.best = torch.maximum(self.best, largest(modes.evidence, modes.signal, len(self.best)))
 
-    def try_each(self, options: tuple[Ingredient, ...], leaders: list[Modes]) -> Tensor:
-        """For each signal, which of the options raised its best evidence most, or -1."""
-        winner = torch.full_like(self.best, -1, dtype=torch.long)
-        for index, option in enumerate(options):
-            so_far = self.best
-            for modes in leaders:
-                candidate = (*modes.objective.candidate, option)
-                tried = self.tried.get(candidate, self.has(modes[:0]))
-                self.tried[candidate] = tried | self.has(modes)
-                self.add(option, modes[~tried[modes.signal]])
-            winner = torch.where(self.best > so_far, index, winner)
-        return winner
+    def try_each(self, options: tuple[Ingredient, ...], leaders: list[Modes]) -> None:
+        """Add each option to the `leaders`, unless that has been tried."""
+        for option, modes in itertools.product(options, leaders):
+            candidate = (*modes.objective.candidate, option)
+            tried = self.tried.get(candidate, self.has(modes[:0]))
+            self.tried[candidate] = tried | self.has(modes)
+            self.add(option, modes[~tried[modes.signal]])
 
     def add(self, extra: Ingredient, parents: Modes) -> None:
         kept = tuple(part for part in parents.objective.candidate if type(part) is not extra.replaces)

@@ -104,22 +104,15 @@ def _rebase(explorer: Explorer, catalogue: Catalogue, wanted: Tensor, count: int
 
 
 def _extend(explorer: Explorer, catalogue: Catalogue) -> None:
-    """Try each extra on the best mode. The one that gains most is tried on other kernels too; repeat."""
-    extras, rising = catalogue.extras, explorer.best.isfinite()
-    for _ in range(3 if extras and rising.any() else 0):
-        before, runners = explorer.best, best_modes(explorer.found, 3, 6.0)
-        winner = explorer.try_each(extras, [modes[rising[modes.signal]] for modes in explorer.leaders(1)])
+    """Try each extra on the best mode, and with one that gains, the other bases too. Repeat."""
+    rising = explorer.best.isfinite()
+    for _ in catalogue.extras:
+        before = explorer.best
+        explorer.try_each(catalogue.extras, [modes[rising[modes.signal]] for modes in explorer.leaders(1)])
         rising = explorer.best > before + explorer.policy.worthwhile
         if not rising.any():
             break
-        for index in winner[rising].unique().tolist():
-            wanted = rising & (winner == index)
-            if extras[index].dominant:
-                _rebase(explorer, catalogue, wanted, 1)
-                continue
-            for modes in runners:
-                rows = wanted[modes.signal] & (modes.evidence < before[modes.signal])
-                explorer.add(extras[index], modes[rows])
+        _rebase(explorer, catalogue, rising, 1)
 
 
 def _doubt(explorer: Explorer) -> None:

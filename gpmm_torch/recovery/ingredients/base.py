@@ -56,8 +56,6 @@ class Prior:
 class Ingredient(ABC):
     #: The roles that must be filled already.
     needs: ClassVar[frozenset[str]] = frozenset()
-    #: Whether it explains so much that every base kernel is fitted again once it has won as an extra.
-    dominant: ClassVar[bool] = False
     #: A kind of ingredient whose place it takes, starting from what that has found.
     replaces: ClassVar[type | None] = None
     #: Whether it is added after the others, and so after any link.

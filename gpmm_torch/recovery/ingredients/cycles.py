@@ -24,7 +24,6 @@ class Line(Ingredient):
     """A pattern that repeats and changes slowly, at the period of the sharpest line in the spectrum of y."""
 
     roles = frozenset({"line"})
-    dominant = True
     label = "season"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
