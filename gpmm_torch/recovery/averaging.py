@@ -147,13 +147,13 @@ def _draws(
     objective, found = modes.objective, []
     cases = linearised(objective, modes.cases, z, *(_SETTLED if cycles is None else _NEARLY_SETTLED))
     fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
-    shown = next((p.covariates.cycle_size for p in objective.candidate if isinstance(p, Regression)), None)
+    doubt = next((p.covariates.doubt for p in objective.candidate if isinstance(p, Regression)), None)
     for rows in [slice(None)] if objective.batched else objective.chunks(len(z)):
         some, prior = cases[rows], objective.model(cases[rows], z[rows])[0]
         hidden = (
             None
             if cycles is None
-            else unseen(cycles, fitted, objective.signals.take(some.signal), bool(prior.process.link), shown)
+            else unseen(cycles, fitted, objective.signals.take(some.signal), bool(prior.process.link), doubt)
         )
         prior = (
             prior

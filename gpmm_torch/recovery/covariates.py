@@ -18,7 +18,7 @@ from ..repeatable import running_sum
 from .features import filled, taper
 from .indicators import RelatedSeries
 from .signals import Signals
-from .unseen import Cycle
+from .unseen import Cycle, cycle_size
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -84,7 +84,14 @@ class Covariates:
         ).unsqueeze(-1)
         return torch.where(spread > 1e-12 * self.mean.abs(), spread, 1.0)
 
-    def cycle_size(self, cycle: Cycle, signals: Signals) -> Float[Tensor, " B"]:
+    def doubt(self, cycle: Cycle, signals: Signals) -> Float[Tensor, " B"]:
+        """The median size of the difference between the signal's hidden pattern and the indicators'."""
+        policy, own, usual = signals.policy, self._cycle_size(cycle, signals), cycle_size(signals)
+        missing = (usual - own / policy.indicator_doubt).clamp_min(0) * cycle.given
+        loose = policy.loose_doubt * (1 - _closeness(self.seen, signals)) * own.minimum(usual)
+        return policy.indicator_doubt * own + missing.maximum(loose)
+
+    def _cycle_size(self, cycle: Cycle, signals: Signals) -> Float[Tensor, " B"]:
         """The size of the indicators' own pattern in what the windows hide, as the signal would have it."""
         x = sites_of(signals.windows).points[:, 0]
         values = interpolate(self.indicators.knots, self.indicators.values, x) - self.mean

@@ -105,10 +105,10 @@ class Explorer:
         if len(z) == 0:
             return
         before = self.best
-        # A cycle that comes or goes moves the heights far. About the old ones, an absurdly large one can fit
-        # the noise.
+        # Indicators move the heights far, as does a cycle that comes or goes. About the old heights, an
+        # absurdly large one can fit the noise.
         held = inherits and not any(isinstance(part, Season) for part in {*candidate} ^ {*old.candidate})
-        held &= not any(isinstance(part, Regression) for part in (*candidate, *old.candidate))  # so can these
+        held &= not any(isinstance(part, Regression) for part in (*candidate, *old.candidate))
         modes = self.fit(objective, cases, z, covariance, parents.bonus if held else None, slopes)
         if held and HEIGHTS in cases.state and any(isinstance(part, Season) for part in candidate):
             modes = self._confirmed(modes, before)

@@ -22,10 +22,8 @@ if TYPE_CHECKING:
 #: From every row's loss to the loss at which each would tie with the best so far.
 Limit = Callable[[Tensor], Tensor]
 
-_ROUGHLY = (
-    4,
-    0.02,
-)  # the steps and the tolerance for the heights of a link, while the parameters are still moving
+#: The steps and the tolerance for the heights of a link, while the parameters are still moving.
+_ROUGHLY = (4, 0.02)
 
 
 class Effort(NamedTuple):

@@ -49,10 +49,8 @@ def covariance_root(
         return root_of_inverse(hessian)
     # A knee bends the residual itself. Its curvature is measured, along the valley that the others leave it.
     knee = objective.names.index(KNEE.name)
-    axis, length = (
-        torch.eye(objective.size, dtype=z.dtype, device=z.device)[knee],
-        probes.moves[:, knee, knee],
-    )
+    axis = torch.eye(objective.size, dtype=z.dtype, device=z.device)[knee]
+    length = probes.moves[:, knee, knee]
     valley = torch.linalg.solve_ex(
         torch.where(axis.unsqueeze(-1) > 0, axis, hessian), axis.expand_as(z)[..., None]
     )[0]

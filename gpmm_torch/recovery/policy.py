@@ -52,8 +52,9 @@ class Policy:
     drifting_harmonics: int = 3
 
     # What the windows cannot see. A size is a standard deviation, and is log-normal.
-    #: A wave is hidden if no window passes this share of it.
+    #: A wave is hidden if no window passes this share of it, and erased if none passes that.
     hidden_gain: float = 0.15
+    erased_gain: float = 0.01
     #: A hidden cycle's median size as a share of a positive signal's level, and the deviation of its log.
     cycle_size: float = 0.1
     cycle_spread: float = 1.0
@@ -62,9 +63,14 @@ class Policy:
     most_cycle_in_changes: float = 3.0
     #: The share of an indicator's own hidden pattern by which the signal's may differ.
     indicator_doubt: float = 0.25
+    #: What that share gains, up to a cycle of median size, if the totals do not follow the indicator at all.
+    loose_doubt: float = 0.5
     #: A hidden cycle is inferred from how it grows with the level, which is never exact. This share of its
     #: median size stays in doubt.
     inferred_doubt: float = 0.1
+    #: The largest size that is inferred, in standard deviations of the level. Where the level is steady, the
+    #: only trace is that some days scatter more than others, and those need not be the high ones.
+    most_inferred: float = 2.0
     #: The probability of a cycle that the dates, or the length of an exact window, only suggest.
     implied_cycle: float = 0.4
     #: The log odds of a cycle of such a length behind any other flat window, which the data must then prove.

@@ -33,6 +33,7 @@ class Cycle:
     hidden: tuple[int, ...]
     fitted: tuple[int, ...]
     averaged: bool  # whether some window hides the period itself, though another sensor may show it
+    erased: bool  # whether the windows pass none of it, and not just little
     given: bool = False
     dated: bool = False  # implied by the calendar, and not just by the length of the window
 
@@ -86,20 +87,18 @@ def unseen(
     fitted: Sequence[Cycle],
     signals: Signals,
     linked: bool,
-    shown: Callable[[Cycle, Signals], Tensor] | None,
+    doubt: Callable[[Cycle, Signals], Tensor] | None,
 ) -> Unseen | None:
     """The waves to add to the band of a model that has `fitted` some of the cycles.
 
-    Where an indicator has `shown` the size of a pattern, what is left is the doubt that it carries over.
+    Where an indicator shows a pattern, what is left is the `doubt` that it carries over.
     """
     policy, parts = signals.policy, []
     for cycle in (cycle for cycle in cycles if cycle.hidden):
         orders = [order for order in cycle.hidden if cycle not in fitted or order not in cycle.fitted]
         probability, size = cycle.probability(signals).clamp_min(cycle in fitted), cycle_size(signals)
-        if shown is not None:
-            own = shown(cycle, signals)
-            unexplained = (size - own / policy.indicator_doubt).clamp_min(0) * cycle.given
-            probability, size = torch.ones_like(size), policy.indicator_doubt * own + unexplained
+        if doubt is not None:
+            probability, size = torch.ones_like(size), doubt(cycle, signals)
         parts.append(_waves(cycle, orders, size, probability, policy.cycle_spread))
         if inferred := [order for order in cycle.hidden if order not in orders]:
             parts.append(
@@ -139,11 +138,11 @@ def _cycle(period: float, signals: Signals, given: bool = False, dated: bool = F
     several = bool(signals.features["block"].any())
     averaged = 1 in hidden or (several and bool((gains[:1] < policy.hidden_gain).any()))
     # Through separate windows a hidden wave leaves no trace at all. Sliding ones show how it changes.
-    fitted = [order for order in range(1, max(carried, 1) + 1) if not (signals.separate and order in hidden)]
     most = policy.harmonics if signals.separate or hidden else policy.visible_harmonics
-    return Cycle(
-        period, carried, hidden, tuple(order for order in fitted if order <= most), averaged, given, dated
-    )
+    orders = range(1, min(max(carried, 1), most) + 1)
+    fitted = tuple(order for order in orders if not (signals.separate and order in hidden))
+    erased = 1 in hidden and bool(gains[0].max() < policy.erased_gain)
+    return Cycle(period, carried, hidden, fitted, averaged, erased, given, dated)
 
 
 def _gains(period: float, count: int, signals: Signals) -> Float[Tensor, "H n"]:

@@ -104,10 +104,8 @@ class _LogDensity(torch.autograd.Function):
         by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:
             return None, None, by_residual
-        k, size = (
-            torch.arange(count, dtype=alpha.dtype, device=alpha.device),
-            2 ** (2 * count - 1).bit_length(),
-        )
+        k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
+        size = 2 ** (2 * count - 1).bit_length()
         # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
         # That is the symmetric correlation of x with (N - 2m) x_m, so its spectrum is real, as is α's.
         x, ramped, own = (

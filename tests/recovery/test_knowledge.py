@@ -43,6 +43,17 @@ def test_a_gap_in_an_indicator_widens_the_band():
     assert stddev[1] > 3 * stddev[0]
 
 
+def test_an_indicators_hidden_cycle_is_doubted_more_where_the_totals_follow_it_loosely():
+    related = (100 + 6 * draw(96, 5, 0, "matern32")) * np.tile([1.08, 1, 0.92, 1], 24)
+    years, options = gt.Windows.intervals(MONTHS[::4], MONTHS[::4] + 4, 1), {"indicators": (MONTHS, related)}
+
+    def assumed_variance(signal):
+        result = gt.recover(years, signal.reshape(-1, 4).sum(-1), "sum", "matern32", season=4, **options)
+        return result.summary().assumed * result.predict(MONTHS).variance.mean()
+
+    assert assumed_variance(related + 6 * draw(96, 5, 1, "matern32")) > 1.5 * assumed_variance(related)
+
+
 def test_useless_constant_and_collinear_indicators_do_no_harm():
     alone, helped = error(quarterly(None)), error(quarterly(RELATED))
     assert error(quarterly((MONTHS, NOISE[2]))) < 1.1 * alone

@@ -96,6 +96,14 @@ def test_a_hidden_cycle_that_is_given_is_weighed_against_a_slight_one():
     assert result.summary().hidden_periods == (7.0,)
 
 
+def test_days_that_only_scatter_more_are_not_taken_for_far_higher_ones():
+    days = np.arange(200)
+    truth = 100 + np.random.default_rng(1).standard_normal(200) * np.resize([2, 2, 2, 2, 2, 9, 9], 200)
+    means = np.convolve(truth, np.ones(7) / 7, "valid").round(2)
+    result = gt.recover(gt.Windows.sliding(days[6:], 7, align="end"), means, "mean", positive=True, season=7)
+    assert np.abs(result.predict(days).mean - truth).max() < 30
+
+
 def test_a_large_weekday_pattern_is_not_invented_behind_real_rolling_means(corpus_dir):
     problem = corpus.load(corpus_dir)["bikes_rolling7"]
     assert corpus.score({"bikes": problem}, False)["error"].item() < 0.5

@@ -118,6 +118,10 @@ class Season(Ingredient):
         cycle, keys = self.cycle, ("variance", "decay", "drift", "length")
         variance, decay, drift, length = (values[f"{self._name}.{key}"].exp() for key in keys)
         drift = drift if cycle.hidden else variance / (1 / drift + 1 / _MOST_DRIFT)
+        if cycle.erased:
+            variance, drift = (
+                1 / (1 / each + signals.policy.most_inferred**-2) for each in (variance, drift)
+            )
         orders = torch.arange(1, max(cycle.fitted) + 1, dtype=decay.dtype, device=decay.device)
         shares, terms = (-decay.unsqueeze(-1) * orders.log()).softmax(-1), []
         for order in cycle.fitted:
