@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
-from scipy import signal
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad
 
 from ..solvers.separable import weight_factors
 
@@ -40,7 +39,8 @@ class Optics:
 
     def after(self, weights: Float[Tensor, "k1 k2"]) -> Optics:
         """For a scene that is first blurred by these symmetric `weights`."""
-        return Optics(torch.from_numpy(signal.convolve2d(self.weights.numpy(), weights.numpy())), self.scale)
+        margin = [size - 1 for size in weights.shape]
+        return Optics(conv2d(self.weights[None], weights[None, None], padding=margin)[0], self.scale)
 
     def extent(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """How many latent pixels an image sees along each axis, with those beyond its borders."""

@@ -31,6 +31,8 @@ class Explorer:
         self.signals, self.sensors, self.solver = signals, sensors, solver
         self.policy, self.found = signals.policy, list[Modes]()
         self.tried: dict[Candidate, Tensor] = {}  # the signals that each addition has been tried on
+        #: The signals whose scales of some name showed no heavy tails, under a candidate without them.
+        self.light: dict[tuple[Candidate, str], Tensor] = {}
         self.best = torch.full_like(signals.features["span"], -torch.inf)  # each signal's best evidence
 
     def leaders(self, count: int) -> list[Modes]:
@@ -79,10 +81,7 @@ class Explorer:
 
         If it infers nothing that they do not, it keeps their heights and scales, which costs far less.
         """
-        if (
-            len(parents) == 0
-            or len(parents := parents[self._log_prior(candidate)[parents.signal].isfinite()]) == 0
-        ):
+        if len(parents) == 0 or len(parents := self._suited(candidate, parents)) == 0:
             return
         objective, old = self.objective(candidate), parents.objective
         shared = [name for name in objective.names if name in old.names and not name.startswith(afresh)]
@@ -100,7 +99,9 @@ class Explorer:
         slopes = None
         if isinstance(candidate[-1], Tails) and candidate[-1].name not in parents.cases.state:
             slopes = slopes_of(objective, cases, z)
-            rows = (heaviness(objective, cases, z, slopes) > self.policy.heavy).nonzero()[:, 0]
+            is_heavy = heaviness(objective, cases, z, slopes) > self.policy.heavy
+            key, rows = (old.candidate, candidate[-1].name), is_heavy.nonzero()[:, 0]
+            self.light[key] = self.light.get(key, self.has(parents[:0])).scatter(0, cases.signal, ~is_heavy)
             cases, z, covariance, slopes = cases[rows], z[rows], covariance[rows], slopes.take(rows)
         if len(z) == 0:
             return
@@ -178,6 +179,12 @@ class Explorer:
         evidence = self._log_prior(objective.candidate, cases) - minima.loss + bonus + torch.logdet(root)
         self.best = torch.maximum(self.best, largest(evidence, cases.signal, len(self.best)))
         return Modes(objective, cases, minima.z, minima.loss, root, evidence, minima.converged, bonus)
+
+    def _suited(self, candidate: Candidate, parents: Modes) -> Modes:
+        suits, last = self._log_prior(candidate).isfinite(), candidate[-1]
+        if isinstance(last, Tails) and (key := (parents.objective.candidate, last.name)) in self.light:
+            suits = suits & ~self.light[key]
+        return parents[suits[parents.signal]]
 
     def _confirmed(self, modes: Modes, before: Tensor) -> Modes:
         """What takes a clear lead about the heights of another fit must keep it about its own."""

@@ -78,6 +78,6 @@ def heaviness(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> 
     parts = tails(objective)
     cavity = cavities(objective, cases, z, slopes)[-1]
     seen = cavity.precision > 1e-6 * cavity.precision.mean(-1, keepdim=True)
-    shares = parts[-1].leverage(objective.signals) * seen
+    shares = parts[-1].leverage(objective.model(cases, z)[1]) * seen
     squares = torch.where(seen, cavity.pull / cavity.precision, 0.0)
     return (shares * squares.square()).sum(-1) * shares.sum(-1) / (shares * squares).sum(-1).square() - 3

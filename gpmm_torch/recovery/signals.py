@@ -63,6 +63,8 @@ class Signals(Rows):
         count, length = self.windows.count, self.policy.searched // _STRETCHES
         if count <= _STRETCHES * length or self.features["block"].any():  # a stretch might miss a sensor
             return self
+        if count <= _STRETCHES * length + (_STRETCHES - 1) * self.features["width"][0]:
+            return self  # their windows would overlap, which saves nothing and loses the even spacing
         starts = torch.arange(_STRETCHES, device=self.y.device) * (count - length) // (_STRETCHES - 1)
         return self.take((starts.unsqueeze(-1) + torch.arange(length, device=self.y.device)).flatten(), 2)
 

@@ -13,6 +13,7 @@ from torch.nn.functional import avg_pool1d
 from ...kernels.exponential import fading_sums
 from ...kernels.profile import Profile
 from ...kernels.terms import Term
+from ...observations import Rows
 from ...process import sites_of
 from ...repeatable import summed
 from ...solvers.base import System
@@ -42,7 +43,7 @@ class Tails(Ingredient):
     sizes: ClassVar[tuple[float, ...]]
 
     @abstractmethod
-    def leverage(self, signals: Signals) -> Float[Tensor, " L"]:
+    def leverage(self, rows: Rows) -> Float[Tensor, "#R L"]:
         """How much of an observation each of its variances stands for."""
 
     @abstractmethod
@@ -56,7 +57,7 @@ class Tails(Ingredient):
         y, runs, count = signals.y, len(self.runs), len(self.sizes)
         shares = y.new_full((len(y), 1, runs, count), (1 - _ORDINARY) / (count - 1))
         shares[..., 0] = _ORDINARY
-        nothing = y.new_zeros(len(y), 1, len(self.leverage(signals)))
+        nothing = y.new_zeros(len(y), 1, self.leverage(signals).shape[-1])
         return {self.name: nothing + 1e-12, f"{self.label}.shares": shares, f"{self.label}.large": nothing}
 
     def most_large(self, policy: Policy) -> float:
@@ -81,8 +82,8 @@ class Outliers(Tails):
     def parameters(self, signals: Signals) -> list[Parameter]:
         return []
 
-    def leverage(self, signals: Signals) -> Tensor:
-        return torch.ones_like(signals.y[0, 0])
+    def leverage(self, rows: Rows) -> Tensor:
+        return torch.ones_like(rows.y[:1, 0])
 
     def unit(self, values: Values, signals: Signals) -> Tensor:
         return signals.noise.mean(-1) + sum(
@@ -123,12 +124,13 @@ class Jumps(Tails):
             Parameter("jumps.length", (signals.features["width"] + signals.features["gap"]).log() + 0.5, 3.0)
         ]
 
-    def leverage(self, signals: Signals) -> Tensor:
-        sites, measure = sites_of(signals.windows), signals.windows.measure
-        used = (
-            torch.ones_like(sites.index, dtype=signals.y.dtype) if measure is None else (measure > 0).double()
-        )
-        return summed((used / used.sum(-1, keepdim=True)).flatten(), sites.index.flatten(), len(sites.points))
+    def leverage(self, rows: Rows) -> Tensor:
+        """The far tail of a lag has next to none. Before the record, its kicks all look alike."""
+        sites = sites_of(rows.windows)
+        power = rows.y.new_ones(1, 1, 1) if rows.weights is None else rows.weights[:, 0].square()
+        power = power.expand(-1, *sites.index.shape)
+        shares = power / power.sum(-1, keepdim=True).clamp_min(1e-300)
+        return summed(shares.flatten(1), sites.index.flatten(), len(sites.points), -1)
 
     def unit(self, values: Values, signals: Signals) -> Tensor:
         return torch.ones_like(signals.y[..., 0])
