@@ -21,7 +21,7 @@ from .signals import Signals
 from .unseen import Cycle, cycle_size
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
 NOTHING = 1e-3  # what stands for zero, as a share of an indicator's mean, under a link that cannot reach it
 _SHORT_CYCLE = 6  # windows. A longer cycle shows in them as well as the trend does.
@@ -106,7 +106,13 @@ class Covariates:
 
     @cached_property
     def positive(self) -> Tensor:
-        return (self.indicators.values >= 0).all(-1, keepdim=True) & (self.mean > 0)
+        return _are_amounts(self.indicators.values) & (self.mean > 0)
+
+
+def _are_amounts(values: Float[Tensor, "J K"]) -> Bool[Tensor, "J 1"]:
+    """Whether the signal could be in proportion to each. A flag, as for working days, has no true zero."""
+    least, most = values.aminmax(dim=-1, keepdim=True)
+    return (least >= 0) & ((values > least) & (values < most)).any(-1, keepdim=True)
 
 
 def _closeness(seen: Float[Tensor, "J N"], signals: Signals) -> Float[Tensor, " B"]:
@@ -117,7 +123,7 @@ def _closeness(seen: Float[Tensor, "J N"], signals: Signals) -> Float[Tensor, " 
 
 
 def _versions(indicators: RelatedSeries, window: float, period: float | None) -> Float[Tensor, "3 J K"]:
-    whole, positive = indicators.values, (indicators.values >= 0).all(-1, keepdim=True)
+    whole, positive = indicators.values, _are_amounts(indicators.values)
     trend = _moving_mean(indicators, _moving_mean(indicators, whole, window), window)
     trend = torch.where(positive, torch.maximum(trend, NOTHING * whole.mean(-1, keepdim=True)), trend)
     if period is None:

@@ -54,6 +54,18 @@ def test_an_indicators_hidden_cycle_is_doubted_more_where_the_totals_follow_it_l
     assert assumed_variance(related + 6 * draw(96, 5, 1, "matern32")) > 1.5 * assumed_variance(related)
 
 
+def test_a_flag_adds_to_the_signal_and_is_not_taken_to_scale_it():
+    days = np.arange(7 * 30)
+    working = (days % 7 < 5) & (np.random.default_rng(0).random(len(days)) > 0.1)
+    demand = 200 + 30 * working + 2 * draw(len(days), 40, 0)
+    weeks, totals = gt.Windows.intervals(days[::7], days[::7] + 7, 1), demand.reshape(-1, 7).sum(-1)
+    result = gt.recover(
+        weeks, totals, "sum", "matern32", indicators=(days, 1.0 * working), positive=True, season=7
+    )
+    assert not any("proportional" in name for name in result.summary().kernels)
+    assert error(result, days, demand) < 0.1 * demand.var()
+
+
 def test_useless_constant_and_collinear_indicators_do_no_harm():
     alone, helped = error(quarterly(None)), error(quarterly(RELATED))
     assert error(quarterly((MONTHS, NOISE[2]))) < 1.1 * alone

@@ -95,9 +95,7 @@ class Regression(Ingredient):
         if self.form != "proportional":
             return -signals.policy.indicator_odds
         covariates = self.covariates
-        alone = (
-            covariates.positive.all() & (len(covariates.seen) == 1) & (covariates.indicators.values.std() > 0)
-        )
+        alone = covariates.positive.all() & (len(covariates.seen) == 1)
         odds = signals.policy.indicator_odds + signals.policy.cycle_odds * covariates.cycle_share
         return only_if(alone & (signals.features["relative"] > 0), odds)
 
