@@ -172,6 +172,7 @@ def _link(settings: Settings, signals: Signals) -> Stage:
 
 
 def _kernels(kernel: Any, has_period: bool, signals: Signals, scaling: Scaling) -> list[Candidate]:
+    """The likeliest to be needed come first, since a costly candidate is fitted with only the first few."""
     windows = signals.windows
     if isinstance(kernel, Kernel):
         if has_period:

@@ -1,9 +1,12 @@
 """The search finds the sensor and the kind of signal that were planted."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
 import gpmm_torch as gt
+from gpmm_torch.recovery import search
 from scripts.benchmarks import accuracy, cases
 from scripts.benchmarks.cases import FLAT, blurred, draw
 
@@ -109,6 +112,14 @@ def test_a_long_signal_is_searched_on_stretches_and_finished_whole(gaps):
     prediction = result.predict(problem.x)
     assert np.abs(result.weights - FLAT).max() < 0.005
     assert 0.92 < gt.analysis.coverage(problem.truth, *prediction.interval()) < 0.98
+
+
+@pytest.mark.parametrize(("taps", "on_stretches"), [(7, True), (61, False)])
+def test_stretches_whose_windows_would_overlap_are_not_searched_apart(taps, on_stretches):
+    problem = blurred(draw(1100 + taps, 20, 0, "matern32"), np.full(taps, 1 / taps), 0.02, 1)
+    with patch.object(search, "finished", wraps=search.finished) as finished:
+        gt.recover(problem.windows, problem.y, "mean", "matern32")
+    assert finished.called == on_stretches
 
 
 @pytest.mark.parametrize(("name", "every"), [("heart", 1), ("sparse", 2), ("nino", 2), ("weekly", 3)])
