@@ -37,7 +37,7 @@ RULES = {
     **{word: _ingredient(word) for word in ("outliers", "jumps", "bursts", "swells", "overtones")},
     "density": Rule({"density_odds": 0.0}, lambda summary: _has(summary, "density")),
     "grain": _ingredient("grain", "matern12 grain"),
-    # A link that the caller asks for stays, so this one shows only untold.
+    # A link that the caller asks for stays.
     "link": Rule(
         {"without": frozenset({"positive", "counts in the signal", "counts in the readings"})},
         lambda summary: summary.positive > 0.05,
