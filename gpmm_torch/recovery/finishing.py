@@ -9,21 +9,22 @@ import torch
 from torch import Tensor
 
 from ..training.quasi_newton import root_of_inverse
+from .averaging import mode_probabilities
 from .candidates import Catalogue
 from .explorer import Explorer
-from .groups import ranks
+from .groups import log_totals, ranks
 from .inference import Effort, fitted, optimised
 from .ingredients import Tails
-from .modes import Modes, best_modes
+from .modes import Modes, best_modes, picked
 from .objective import Cases
 
 _VERY_LONG = 5000  # observations, whose steps are dear, and which leave one clear winner
+_LIKELY = 0.05
 
 
 def finished(whole: Explorer, found: list[Modes], catalogue: Catalogue) -> list[Modes]:
     """Refit the best of what was `found`. The runners-up take the winner's heights and scales if they can."""
-    count = 2 if whole.signals.windows.count > _VERY_LONG else 4
-    if not found or not (found := best_modes(found, count, 12.0)):
+    if not found or not (found := _finalists(found, whole)):
         return []
     places = ranks(torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found]))
     wins = (places == 0).split([len(modes) for modes in found])
@@ -41,6 +42,17 @@ def finished(whole: Explorer, found: list[Modes], catalogue: Catalogue) -> list[
         if isinstance(part, Tails):
             whole.try_each((part,), whole.leaders(1))
     return whole.found
+
+
+def _finalists(found: list[Modes], whole: Explorer) -> list[Modes]:
+    """The widths of a form stay in doubt however long the signal, so each likely one keeps its best."""
+    if whole.sensors is None or not whole.sensors.is_form:
+        return best_modes(found, 2 if whole.signals.windows.count > _VERY_LONG else 4, 12.0)
+    evidence, signal, width = (
+        torch.cat(each) for each in zip(*((m.evidence, m.signal, m.sensor_groups) for m in found), strict=True)
+    )
+    is_likely = log_totals(mode_probabilities(found).log(), width) > math.log(_LIKELY)
+    return picked(found, (ranks(evidence, signal) == 0) | (is_likely & (ranks(evidence, width) == 0)))
 
 
 def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Modes:

@@ -70,6 +70,10 @@ def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> lis
     """Each signal's `count` best modes over all the candidates, unless they trail by more than `margin`."""
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     best = largest(evidence, signal, len(found[0].objective.signals))[signal]
-    kept = (ranks(evidence, signal) < count) & (evidence >= best - margin) & evidence.isfinite()
+    return picked(found, (ranks(evidence, signal) < count) & (evidence >= best - margin) & evidence.isfinite())
+
+
+def picked(found: list[Modes], kept: Bool[Tensor, " R"]) -> list[Modes]:
+    """By one mask over all their rows."""
     pairs = zip(found, kept.cpu().split([len(m) for m in found]), strict=True)  # one wait for them all
     return [modes[keep.nonzero()[:, 0].to(kept.device)] for modes, keep in pairs if keep.any()]

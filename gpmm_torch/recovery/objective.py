@@ -13,7 +13,7 @@ from ..kernels.latent import Latent
 from ..observations import Rows
 from ..process import Process
 from ..solvers.base import System
-from ..solvers.choose import choose_solver
+from ..solvers.choose import SOLVERS, choose_solver
 from ..training.quasi_newton import Loss, checked, differentiated
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
@@ -165,7 +165,7 @@ class Objective:
         """The chunks for a loss, and their solver. Many Toeplitz systems are solved without matrices."""
         if self._is_toeplitz is None:
             is_free = self.batched and self.solver == "auto"
-            self._is_toeplitz = is_free and choose_solver(self.outline(cases, z)[1]).name == "toeplitz"
+            self._is_toeplitz = is_free and choose_solver(self.outline(cases, z)[1]) is SOLVERS["toeplitz"]
         if not self._is_toeplitz:
             return self.chunks(len(z)), self.solver
         _, members, count = self.signals.y.shape

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _STRETCHES = 4
+_WIDTHS_IN_A_STRETCH = 4  # with fewer, one long run says more, and keeps the even spacing
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,13 @@ class Signals(Rows):
     def stretches(self) -> Signals:
         """A few runs of a long signal, which say enough to search on. They grow apart as it grows."""
         count, length = self.windows.count, self.policy.searched // _STRETCHES
+        width = self.features["width"][0]
         if count <= _STRETCHES * length or self.features["block"].any():  # a stretch might miss a sensor
             return self
-        if count <= _STRETCHES * length + (_STRETCHES - 1) * self.features["width"][0]:
+        if count <= _STRETCHES * length + (_STRETCHES - 1) * width:
             return self  # their windows would overlap, which saves nothing and loses the even spacing
+        if width > length / _WIDTHS_IN_A_STRETCH:
+            return self.take(slice(start := (count - self.policy.searched) // 2, start + self.policy.searched), 2)
         starts = torch.arange(_STRETCHES, device=self.y.device) * (count - length) // (_STRETCHES - 1)
         return self.take((starts.unsqueeze(-1) + torch.arange(length, device=self.y.device)).flatten(), 2)
 

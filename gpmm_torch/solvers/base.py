@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -198,6 +199,28 @@ class Conditioned(ABC):
         cross = cross_covariance(latent, self.system.mixture, query)
         observed = self.system.observed
         return cross if observed is None else cross * observed.unsqueeze(-1)
+
+
+class Deferring(Conditioned):
+    """A factor that serves only some queries well. `otherwise` names a solver for the rest."""
+
+    def __init__(self, system: System, residual: Tensor, otherwise: Callable[[System], Solver]) -> None:
+        super().__init__(system, residual)
+        self._otherwise, self._modes = otherwise, (torch.is_inference_mode_enabled(), torch.is_grad_enabled())
+
+    @cached_property
+    def other(self) -> Conditioned:
+        """It has gradients if this factor has, whatever the first call wants."""
+        with torch.inference_mode(self._modes[0]), torch.set_grad_enabled(self._modes[1]):
+            return self._otherwise(self.system).condition(self.system, self.residual)
+
+    def given(self, residual: Tensor) -> Self:
+        changed = super().given(residual)
+        vars(changed).pop("other", None)
+        return changed
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.other.sample(x, count, generator)
 
 
 class Solver(ABC):

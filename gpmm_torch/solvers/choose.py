@@ -8,6 +8,7 @@ from .base import Solver, System
 from .bordered import BorderedSolver
 from .dense import DenseSolver
 from .long_rows import Split
+from .recursive import RecursiveSolver
 from .separable import SeparableSolver
 from .sweep.solver import SweepSolver
 from .toeplitz import ToeplitzSolver
@@ -15,8 +16,14 @@ from .toeplitz import ToeplitzSolver
 SOLVERS: dict[str, Solver] = {
     solver.name: solver for solver in (DenseSolver(), ToeplitzSolver(), BandedSolver(), SeparableSolver())
 }
-#: A second way to use a band, which only "auto" takes.
-SWEEP = SweepSolver(lambda system: _cheapest(list(SOLVERS.values()), system, "auto", system.windows.count))
+
+
+def _otherwise(system: System) -> Solver:
+    return _cheapest(list(SOLVERS.values()), system, "auto", system.windows.count)
+
+
+#: Second ways to use a band and a Toeplitz matrix, which only "auto" takes.
+SWEEP, RECURSIVE = SweepSolver(_otherwise), RecursiveSolver(_otherwise)
 
 
 def require_solver_name(name: str) -> None:
@@ -29,7 +36,8 @@ def require_solver_name(name: str) -> None:
 def choose_solver(system: System, name: str = "auto", queries: int = 0) -> Solver:
     """The solver named, or the cheapest that is exact for `system`, with predictions at `queries` points."""
     require_solver_name(name)
-    return _cheapest([*SOLVERS.values(), SWEEP] if name == "auto" else [SOLVERS[name]], system, name, queries)
+    solvers = [*SOLVERS.values(), SWEEP, RECURSIVE] if name == "auto" else [SOLVERS[name]]
+    return _cheapest(solvers, system, name, queries)
 
 
 def _cheapest(solvers: list[Solver], system: System, name: str, queries: int) -> Solver:

@@ -8,6 +8,7 @@ and Semencul), so the gradient needs one more solve rather than an inversion.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 #: In the columns of a batch, from which the N steps of Durbin's recursion cost less than Cholesky.
 _MANY_ENTRIES = 2000
-_LEAST_NOISE = 1e-6  # as a share of the variance, for the recursion to keep its digits
+LEAST_NOISE = 1e-6  # as a share of the variance, for the recursion to keep its digits
 
 
 def not_toeplitz(system: System) -> str | None:
@@ -52,10 +53,12 @@ class ToeplitzSolver(DenseSolver):
         return 0.1 * FLOP_COST * count**3 + 1.5e-9 * count**2
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
-        count, column = system.windows.count, _column(system)
+        count, column = system.windows.count, column_of(system)
+        recurs = _suits_recursion(column, residual)
         # The recursion holds no matrix, but may leave any one of them to Cholesky.
-        require_matrices(system, 2 * count / column.numel() if _suits_recursion(column, residual) else 2)
-        return Likelihood(*_LogDensity.apply(column, system.noise, residual))
+        require_matrices(system, 2 * count / column.numel() if recurs else 2)
+        method = _by_either if recurs else _by_cholesky
+        return Likelihood(*LogDensity.apply(column, system.noise, residual, method))
 
     def condition(self, system: System, residual: Tensor) -> Conditioned:
         return ToeplitzConditioned(system, residual)
@@ -69,13 +72,13 @@ class ToeplitzConditioned(DenseConditioned):
 
     def _factor(self) -> Factor:
         require_matrices(self.system, 2)
-        return _factor(_column(self.system), self.system.noise)
+        return _factor(column_of(self.system), self.system.noise)
 
     def _whiten(self, rhs: Tensor) -> Tensor:
         return whiten(self.lower, _folded(rhs)).flatten(-3, -2) / math.sqrt(2)
 
 
-def _column(system: System) -> Float[Tensor, "*batch N"]:
+def column_of(system: System) -> Float[Tensor, "*batch N"]:
     return lattice_column(system.measured, system.mixture) + pad(system.noise, (0, system.windows.count - 1))
 
 
@@ -84,10 +87,11 @@ def _suits_recursion(column: Tensor, residual: Tensor) -> bool:
     return many and column.device.type == "cpu" and column.dtype == torch.float64
 
 
-class _LogDensity(torch.autograd.Function):
+class LogDensity(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, column: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        method = _by_recursion if _suits_recursion(column, residual) else _by_cholesky
+    def forward(
+        ctx: Any, column: Tensor, noise: Tensor, residual: Tensor, method: Callable[..., _Solved]
+    ) -> tuple[Tensor, Tensor]:
         solved = method(column, noise, residual, ctx.needs_input_grad[0])
         ctx.save_for_backward(column, noise, residual, solved.first, solved.alpha)
         ctx.mark_non_differentiable(solved.jitter)
@@ -97,13 +101,12 @@ class _LogDensity(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         column, noise, residual, first, alpha = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return retraced(
-                lambda c, n, r: _by_cholesky(c, n, r, False).log_density(r), (column, noise, residual), [grad]
-            )
+            inputs = column, noise, residual
+            return *retraced(lambda c, n, r: _by_cholesky(c, n, r, False).log_density(r), inputs, [grad]), None
         count, grad = alpha.shape[-1], grad.unsqueeze(-1)
         by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:
-            return None, None, by_residual
+            return None, None, by_residual, None
         k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
         size = 2 ** (2 * count - 1).bit_length()
         # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
@@ -115,7 +118,7 @@ class _LogDensity(torch.autograd.Function):
         real, imaginary = torch.addcmul(own.square(), x, ramped, value=-1).unbind(-1)
         by_column = grad * torch.fft.irfft(real + imaginary, size)[..., :count]
         by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
-        return by_column.sum_to_size(column.shape), None, by_residual
+        return by_column.sum_to_size(column.shape), None, by_residual, None
 
 
 class _Solved(NamedTuple):
@@ -157,12 +160,15 @@ def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bo
     return _Solved(alpha, first, determinant, jitter)
 
 
-def _by_recursion(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
-    """Matrices with too little noise for it, which may need jitter too, are left to Cholesky."""
+def by_durbin(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
     first, determinant = durbin(column)
-    solved = _Solved(apply_inverse(first, residual), first, determinant, torch.zeros_like(determinant))
-    noise = noise.expand_as(column[..., :1])
-    sound = (noise[..., 0] > _LEAST_NOISE * column[..., 0]) & determinant.isfinite()
+    return _Solved(apply_inverse(first, residual), first, determinant, 0 * determinant)
+
+
+def _by_either(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
+    """Matrices with too little noise for the recursion, which may need jitter too, are left to Cholesky."""
+    solved, noise = by_durbin(column, noise, residual, with_first), noise.expand_as(column[..., :1])
+    sound = (noise[..., 0] > LEAST_NOISE * column[..., 0]) & solved.log_determinant.isfinite()
     if sound.all():
         return solved
     unsound = (~sound).nonzero()

@@ -7,7 +7,6 @@ the state at the near cut, and the later ones through the front.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
@@ -20,7 +19,7 @@ from ...kernels.markov import State
 from ...kernels.profile import Profile
 from ...kernels.terms import broadcast
 from ...structure import find_sites
-from ..base import Conditioned, Moments, Solver, System
+from ..base import Deferring, Moments, Solver, System
 from ..cholesky import shared
 from .cells import Cells, profiles_at
 from .factor import Factor, Solution, advanced
@@ -38,10 +37,9 @@ class _Points(NamedTuple):
     places: Int[Tensor, " P"]  # of each point in that order
 
 
-class SweepConditioned(Conditioned):
+class SweepConditioned(Deferring):
     def __init__(self, system: System, residual: Tensor, otherwise: Callable[[System], Solver]) -> None:
-        super().__init__(system, residual)
-        self._otherwise, self._grad_enabled = otherwise, torch.is_grad_enabled()
+        super().__init__(system, residual, otherwise)
         self._cells, self._system, self._batch = Cells.of(system), system.in_float64(), system.batch_shape
         self._factor = Factor.of(self._cells)
         self._weights = self._cells.weights.split_with_sizes(self._cells.layout.fronts, 1)
@@ -51,7 +49,6 @@ class SweepConditioned(Conditioned):
     def given(self, residual: Tensor) -> Self:
         other = super().given(residual)
         other._pulls = self._by_columns(self._pulled, residual.unsqueeze(-1))
-        vars(other).pop("_other", None)
         return other
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -85,14 +82,14 @@ class SweepConditioned(Conditioned):
 
     def means(self, x: Tensor) -> Tensor:
         if x.dim() > 2 or x.requires_grad:
-            return self._other.means(x)
+            return self.other.means(x)
         parts = [self._means(points) for points in self._located(self._system.latent, x)]
         return torch.cat(parts, -1).to(self.residual.dtype)
 
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         windows = query.windows
         if windows.size > 1 or windows.batch_shape or windows.requires_grad or self._too_many(windows.count):
-            return self._other.mixture_moments(query, measured)
+            return self.other.mixture_moments(query, measured)
         latent, x = self._system.measured if measured else self._system.latent, windows.points[:, 0]
         parts = [(self._means(points), self._explained_at(points)) for points in self._located(latent, x)]
         mean, explained = (torch.cat(values, -1) for values in zip(*parts, strict=True))
@@ -100,15 +97,6 @@ class SweepConditioned(Conditioned):
         variance, weights = (latent.diagonal(x) - explained).clamp_min(0), query.weights[..., 0]
         both = torch.broadcast_tensors(mean * weights, variance * weights.square())
         return Moments(*(values.to(self.residual.dtype) for values in both))
-
-    def sample(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._other.sample(x, count, generator)
-
-    @cached_property
-    def _other(self) -> Conditioned:
-        """It has gradients if this factor has, whatever the first call wants."""
-        with torch.inference_mode(self._pulls.is_inference()), torch.set_grad_enabled(self._grad_enabled):
-            return self._otherwise(self.system).condition(self.system, self.residual)
 
     def _too_many(self, points: int) -> bool:
         """Whether it pays to factorise again: here the cost of a variance grows with N."""
