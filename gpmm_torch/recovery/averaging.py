@@ -46,7 +46,8 @@ def averaged(found: list[Modes], cycles: tuple[Cycle, ...], seed: int) -> list[C
     Every signal uses the same quasi-random points, so its draws do not depend on its neighbours.
     """
     objective = found[0].objective
-    found = best_modes(found, 20, objective.signals.policy.hopeless)
+    if objective.sensors is None or not objective.sensors.is_form:  # a width that is far behind still counts
+        found = best_modes(found, 20, objective.signals.policy.hopeless)
     count = objective.signals.y.shape[-1]
     pairs = min((most for length, most in _PAIRS if count > length), default=10 if objective.sensors else 5)
     sizes = [len(modes) for modes in found]

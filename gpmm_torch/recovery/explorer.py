@@ -15,7 +15,7 @@ from .groups import largest, ranks
 from .inference import Effort, fitted, optimised
 from .information import covariance_root
 from .ingredients import HEIGHTS, Bursts, Ingredient, Jumps, Regression, Season, Swells, Tails
-from .modes import Modes, best_modes
+from .modes import Modes, best_modes, sensor_groups
 from .objective import Cases, Objective, Slopes
 from .propagation import heaviness, slopes_of
 from .sensors import Sensors
@@ -151,14 +151,13 @@ class Explorer:
         slopes: Slopes | None = None,
     ) -> Modes:
         """With the `bonus` of their scales, the cases' state stays as it is."""
-        policy, prior, signal = self.policy, self._log_prior(objective.candidate, cases), cases.signal
-
-        held = 0.0 if bonus is None else bonus
+        policy, prior = self.policy, self._log_prior(objective.candidate, cases)
+        held, (contest, best) = 0.0 if bonus is None else bonus, self._contests(objective, cases)
 
         def limit(losses: Tensor) -> Tensor:
             """Evidence is below prior - loss, so a row that ends above this loss is behind the best."""
-            rival = largest(prior + held - losses, signal, len(self.best)) - 3 * objective.size
-            return prior + held - torch.maximum(self.best, rival)[signal]
+            rival = largest(prior + held - losses, contest, len(best)) - 3 * objective.size
+            return prior + held - torch.maximum(best, rival)[contest]
 
         effort = Effort(policy.steps, policy.tolerance)
         if bonus is None:
@@ -179,6 +178,18 @@ class Explorer:
         evidence = self._log_prior(objective.candidate, cases) - minima.loss + bonus + torch.logdet(root)
         self.best = torch.maximum(self.best, largest(evidence, cases.signal, len(self.best)))
         return Modes(objective, cases, minima.z, minima.loss, root, evidence, minima.converged, bonus)
+
+    def _contests(self, objective: Objective, cases: Cases) -> tuple[Tensor, Tensor]:
+        """Whom each case is up against, and the best evidence of each such group.
+
+        The evidence between the widths of a form counts for little, so each has a contest of its own.
+        """
+        if self.sensors is None or not self.sensors.is_form:
+            return cases.signal, self.best
+        best = self.best.new_full((len(self.best) * len(self.sensors.names),), -torch.inf)
+        for modes in self.found:
+            best = best.scatter_reduce(0, modes.sensor_groups, modes.evidence, "amax")
+        return sensor_groups(objective, cases), best
 
     def _suited(self, candidate: Candidate, parents: Modes) -> Modes:
         suits, last = self._log_prior(candidate).isfinite(), candidate[-1]

@@ -49,7 +49,8 @@ def _finalists(found: list[Modes], whole: Explorer) -> list[Modes]:
     if whole.sensors is None or not whole.sensors.is_form:
         return best_modes(found, 2 if whole.signals.windows.count > _VERY_LONG else 4, 12.0)
     evidence, signal, width = (
-        torch.cat(each) for each in zip(*((m.evidence, m.signal, m.sensor_groups) for m in found), strict=True)
+        torch.cat(each)
+        for each in zip(*((m.evidence, m.signal, m.sensor_groups) for m in found), strict=True)
     )
     is_likely = log_totals(mode_probabilities(found).log(), width) > math.log(_LIKELY)
     return picked(found, (ranks(evidence, signal) == 0) | (is_likely & (ranks(evidence, width) == 0)))

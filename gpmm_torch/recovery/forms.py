@@ -25,7 +25,7 @@ class Form(NamedTuple):
 FORMS = {"exponential": Form(1, 0.22), "gaussian": Form(2, 0.3)}
 #: Whoever sets a window knows the response roughly, and makes it long enough. The log of the width is this
 #: far from the usual one: with normal tails above, and Cauchy's below.
-_SPREAD = 0.25
+_SPREAD = 0.33
 _RATIO, _WIDER = 1.45, 3  # between the widths that are tried, and how many are wider than the usual
 _NARROWEST = 0.3  # in steps
 _CUT_SHORT = 0.05  # of a response's peak, left at the end of its window: three time constants

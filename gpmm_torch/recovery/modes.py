@@ -50,8 +50,7 @@ class Modes:
     @property
     def sensor_groups(self) -> Int[Tensor, " R"]:
         """Equal for the modes of one signal under one hypothesis."""
-        sensors = self.objective.sensors
-        return self.signal * (1 if sensors is None else len(sensors.names)) + self.hypothesis
+        return sensor_groups(self.objective, self.cases)
 
     def best(self, count: int) -> Modes:
         """Each signal's best."""
@@ -66,11 +65,18 @@ class Modes:
         return self[~repeats(-self.loss, self.sensor_groups, 0.5)] if len(self) > 1 else self
 
 
+def sensor_groups(objective: Objective, cases: Cases) -> Int[Tensor, " R"]:
+    sensors = objective.sensors
+    return cases.signal * (1 if sensors is None else len(sensors.names)) + cases.hypothesis
+
+
 def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> list[Modes]:
     """Each signal's `count` best modes over all the candidates, unless they trail by more than `margin`."""
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     best = largest(evidence, signal, len(found[0].objective.signals))[signal]
-    return picked(found, (ranks(evidence, signal) < count) & (evidence >= best - margin) & evidence.isfinite())
+    return picked(
+        found, (ranks(evidence, signal) < count) & (evidence >= best - margin) & evidence.isfinite()
+    )
 
 
 def picked(found: list[Modes], kept: Bool[Tensor, " R"]) -> list[Modes]:

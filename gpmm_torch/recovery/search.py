@@ -31,9 +31,12 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
     _rebase(explorer, catalogue, explorer.best.isfinite(), 5)
     _extend(explorer, catalogue)
     _doubt(explorer)
-    # The widths of a form differ by little, so each needs the best prior to be judged by.
-    is_form = sensors is not None and sensors.is_form
-    _reconsider(explorer, scouts, explorer.best > plain + (0 if is_form else 10), 7 if is_form else 2)
+    if (
+        sensors is not None and sensors.is_form
+    ):  # every width counts, and needs the best prior to be judged by
+        _reconsider(explorer, scouts, explorer.best.isfinite(), len(sensors.names))
+    else:
+        _reconsider(explorer, scouts, explorer.best > plain + 10, 2)
     if stretches is signals:
         return explorer.found
     return finished(Explorer(signals, sensors, solver), explorer.found, catalogue)

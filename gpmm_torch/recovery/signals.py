@@ -68,7 +68,9 @@ class Signals(Rows):
         if count <= _STRETCHES * length + (_STRETCHES - 1) * width:
             return self  # their windows would overlap, which saves nothing and loses the even spacing
         if width > length / _WIDTHS_IN_A_STRETCH:
-            return self.take(slice(start := (count - self.policy.searched) // 2, start + self.policy.searched), 2)
+            return self.take(
+                slice(start := (count - self.policy.searched) // 2, start + self.policy.searched), 2
+            )
         starts = torch.arange(_STRETCHES, device=self.y.device) * (count - length) // (_STRETCHES - 1)
         return self.take((starts.unsqueeze(-1) + torch.arange(length, device=self.y.device)).flatten(), 2)
 

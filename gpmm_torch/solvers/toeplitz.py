@@ -102,7 +102,9 @@ class LogDensity(torch.autograd.Function):
         column, noise, residual, first, alpha = ctx.saved_tensors
         if torch.is_grad_enabled():
             inputs = column, noise, residual
-            return *retraced(lambda c, n, r: _by_cholesky(c, n, r, False).log_density(r), inputs, [grad]), None
+            return *retraced(
+                lambda c, n, r: _by_cholesky(c, n, r, False).log_density(r), inputs, [grad]
+            ), None
         count, grad = alpha.shape[-1], grad.unsqueeze(-1)
         by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:

@@ -1,11 +1,14 @@
 """Indicators, several sensors, and a sensor's form."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpmm_torch as gt
 from gpmm_torch.errors import ApproximationWarning, InputError
+from gpmm_torch.recovery import averaging
 from scripts.benchmarks.cases import draw
 from tests.recovery.planted import assert_same
 from tests.reference import assert_close
@@ -240,3 +243,21 @@ def test_a_cycle_that_falls_to_zero_multiplies_a_signal_whose_totals_it_does_not
     mean = result.predict(hours).mean
     assert np.mean((mean - truth) ** 2) < 0.05 * truth.var()
     assert mean[clear == 0].max() < 0.05
+
+
+def test_a_width_stays_in_doubt_on_a_long_record():
+    y = lagged(draw(1469, 30, 0, "matern12"), 14, 70) + 0.01 * np.random.default_rng(1).standard_normal(1400)
+    windows = gt.Windows.sliding(np.arange(1400), 70, align="end")
+    width = gt.recover(windows, y, "exponential", "matern32").summary().width
+    assert width.lower < 14 < width.upper and width.upper > 2 * width.lower
+
+
+@pytest.mark.parametrize("positive", [True, False])
+def test_every_width_is_weighed_however_far_its_evidence_trails(positive):
+    y = lagged(np.exp(draw(240, 2, 0, "matern12")), 8, 41) + 0.005 * np.resize(NOISE, 200)
+    windows = gt.Windows.sliding(np.arange(200), 41, align="end")
+    with patch.object(averaging, "mode_probabilities", wraps=averaging.mode_probabilities) as weighed:
+        gt.recover(windows, y, "exponential", "matern52", positive=positive)
+    (found,) = weighed.call_args.args
+    widths = {width for modes in found for width in modes.hypothesis.tolist()}
+    assert len(widths) == len(found[0].objective.sensors.names)
