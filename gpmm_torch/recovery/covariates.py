@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 NOTHING = 1e-3  # what stands for zero, as a share of an indicator's mean, under a link that cannot reach it
 _SHORT_CYCLE = 6  # windows. A longer cycle shows in them as well as the trend does.
 _CYCLES = 4  # on either side, over which a pattern is averaged
+_MOST_SWINGS = 9.0  # a signal that swings so much more or less than its indicator has other causes
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +37,13 @@ class Covariates:
     seen: Float[Tensor, "J N"]
     #: Each one's trend, its trend with its cycle, and all of it. The windows show little but the trend.
     versions: Float[Tensor, "3 J K"]
-    has_cycle: bool
+    period: float | None  # of the cycle
     #: Whether the windows hold parts of a cycle, as months do of a week, and so show something of its size.
     cycle_shows: bool
     #: The share of each signal's changes from window to window that the indicators' changes explain.
     closeness: Float[Tensor, " B"]
+    #: The power to which the first indicator's cycle is expected to carry over to each signal.
+    cycle_power: Float[Tensor, " B"]
 
     @classmethod
     def of(cls, indicators: RelatedSeries, signals: Signals, cycles: Sequence[Cycle]) -> Covariates:
@@ -51,18 +54,26 @@ class Covariates:
         )
         seen = (values * weights).sum(-1) / weights.sum(-1).clamp_min(1e-300)
         window = float(signals.features["width"][0] + signals.features["gap"][0])
-        period = max((c.period for c in cycles if c.period < _SHORT_CYCLE * window), default=None)
+        short = [cycle for cycle in cycles if cycle.period < _SHORT_CYCLE * window]
+        cycle = max(short, key=lambda each: each.period, default=None)
+        period = None if cycle is None else cycle.period
         versions, closeness = _versions(indicators, window, period), _closeness(seen, signals)
         turns = (weights > 0).sum(-1) * signals.features["gap"][0] / (period or math.inf)
         shows = bool(((turns - turns.round()).abs() > 0.01).any())
-        return cls(indicators, seen, versions, period is not None, shows, closeness)
+        power = _cycle_power(seen[0], signals, is_seen=cycle is not None and 1 not in cycle.hidden)
+        return cls(indicators, seen, versions, period, shows, closeness, power)
 
     def log_cycle(self, power: Float[Tensor, "..."]) -> Float[Tensor, "... K"]:
-        """The first indicator's cycle as a factor of its trend, to a power, and scaled to average one."""
+        """The first indicator's cycle as a factor of its trend, to a power, and averaging one in every turn.
+
+        Else a cycle that is stronger in some seasons would move the level, and the totals would judge by that.
+        """
+        assert self.period is not None
         trend, regular, _ = self.versions[:, 0]
         factor = (regular / trend).nan_to_num(1.0, 1.0, 1.0).clamp_min(0) + NOTHING
         logs = power.unsqueeze(-1) * factor.log()
-        return logs - logs.exp().mean(-1, keepdim=True).log()
+        means = _moving_mean(self.indicators, logs.exp().flatten(0, -2), self.period)
+        return logs - means.clamp_min(NOTHING).log().view_as(logs)
 
     @cached_property
     def cycle_share(self) -> Tensor:
@@ -115,11 +126,29 @@ def _are_amounts(values: Float[Tensor, "J K"]) -> Bool[Tensor, "J 1"]:
     return (least >= 0) & ((values > least) & (values < most)).any(-1, keepdim=True)
 
 
+def _changes(signals: Signals) -> Float[Tensor, "B n"]:
+    """The second differences of the windows' means."""
+    totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
+    return (filled(signals)[:, 0] / totals).diff(n=2)
+
+
+def _cycle_power(seen: Float[Tensor, " N"], signals: Signals, is_seen: bool) -> Float[Tensor, " B"]:
+    """What swings less from window to window swings less within them, and more if it swings in step.
+
+    If the windows show a cycle's slow part, and the two differ there, they will differ in the rest too.
+    """
+    own, theirs = _changes(signals) / signals.each("height")[:, 0], seen.diff(n=2) / seen.mean()
+    swings = (own.norm(dim=-1) / theirs.norm()).nan_to_num(1.0, 1.0).clamp(1 / _MOST_SWINGS, _MOST_SWINGS)
+    alike = cosine_similarity(own, theirs[None], -1).nan_to_num(0.0).clamp_min(0).square()
+    policy = signals.policy
+    power = torch.minimum(swings**policy.swing_power, swings ** (2 * policy.swing_power * alike))
+    return power * (1 - is_seen * policy.unlike_cycle * (1 - alike))
+
+
 def _closeness(seen: Float[Tensor, "J N"], signals: Signals) -> Float[Tensor, " B"]:
     """The best indicator's squared correlation, in second differences."""
-    totals = 1.0 if signals.weights is None else signals.weights[0, 0].sum(-1)
-    own, theirs = (filled(signals)[:, 0] / totals).diff(n=2), seen.diff(n=2)
-    return cosine_similarity(own.unsqueeze(1), theirs, -1).nan_to_num(0.0).square().amax(-1)
+    alike = cosine_similarity(_changes(signals).unsqueeze(1), seen.diff(n=2), -1)
+    return alike.nan_to_num(0.0).square().amax(-1)
 
 
 def _versions(indicators: RelatedSeries, window: float, period: float | None) -> Float[Tensor, "3 J K"]:

@@ -33,6 +33,10 @@ class Policy:
     indicator_odds: float = 1.0
     #: What the former gains if all the indicator's detail is a cycle, which the totals can hardly test.
     cycle_odds: float = 2.0
+    #: An indicator's cycle carries over by this power of how much more the signal's totals swing than its own.
+    swing_power: float = 0.5
+    #: The share of that which is lost if the totals show the cycle, and the two do not move alike at all.
+    unlike_cycle: float = 0.7
     #: Those that separate totals are the groups of a density, if the first or the last has died out to this
     #: share of the largest. Every so many groups take one off, since time series are longer than tables.
     density_odds: float = 10.0

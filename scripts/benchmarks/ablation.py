@@ -47,6 +47,8 @@ RULES = {
     "doubt-of-inferred-cycles": Rule(
         {"inferred_doubt": 0.0}, lambda s: bool(s.hidden_periods) and _has(s, "season")
     ),
+    "swings-of-indicators": Rule({"swing_power": 0.0}, lambda summary: _has(summary, "proportional")),
+    "unlike-cycles": Rule({"unlike_cycle": 0.0}, lambda s: _has(s, "proportional") and _has(s, "season")),
     "odds-of-bursts": Rule({"burst_odds": POLICY.tail_odds}, lambda s: _has(s, "jumps") or _has(s, "bursts")),
     "tempering": Rule(
         {"trusted": math.inf}, lambda s: s.observations > POLICY.trusted and len(s.kernels) > 1

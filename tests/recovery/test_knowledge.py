@@ -234,6 +234,26 @@ def test_an_indicators_cycle_carries_over_in_proportion_though_its_trend_does_no
     assert error(result, MONTHS, truth) < 0.05 * np.var(truth - np.repeat(totals / 4, 4))
 
 
+@pytest.mark.parametrize("power", [0.4, 1.0, 2.0])
+def test_a_cycle_carries_over_more_strongly_to_a_signal_that_swings_more(power):
+    years = gt.Windows.intervals(MONTHS[::4], MONTHS[::4] + 4, 1)
+    related = pd.Series(np.tile([0.9, 1.0, 0.95, 1.15], 24) * np.exp(0.1 * draw(96, 6, 3, "matern32")))
+    truth = 50 * related.to_numpy() ** power
+    totals = truth.reshape(-1, 4).sum(-1)
+    result = gt.recover(years, totals, "sum", "matern32", indicators=related, positive=True, season=4)
+    found, theirs = (np.log(f).reshape(-1, 4).mean(0) for f in (result.predict(MONTHS).mean, related.values))
+    carried = np.ptp(found) / np.ptp(theirs)
+    assert abs(carried - power) < 0.65 * abs(1 - power) + 0.05
+
+
+def test_a_usual_profile_whose_totals_never_change_carries_over_as_it_is():
+    years, profile = gt.Windows.intervals(MONTHS[::4], MONTHS[::4] + 4, 1), np.tile([0.7, 1.1, 0.9, 1.3], 24)
+    truth = 50 * profile * np.exp(0.2 * draw(96, 8, 3, "matern32"))
+    totals, related = truth.reshape(-1, 4).sum(-1), pd.Series(profile + 1e-4 * NOISE[0])
+    result = gt.recover(years, totals, "sum", "matern32", indicators=related, positive=True, season=4)
+    assert error(result, MONTHS, truth) < 0.1 * np.var(truth - np.repeat(totals / 4, 4))
+
+
 def test_a_cycle_that_falls_to_zero_multiplies_a_signal_whose_totals_it_does_not_explain():
     hours = np.arange(24 * 20)
     clear = np.sin((hours % 24 - 6) / 12 * np.pi).clip(0)

@@ -27,7 +27,7 @@ class Regression(Ingredient):
     near "proportional", or free and "drifting". It is that of the indicator's trend. Its cycle and its
     detail carry over by shares of their own, which the windows hardly show. Detail is partly the indicator's
     own noise, and the more so the looser the relation. In the proportional form the cycle multiplies the
-    signal whatever the link, however the trends compare.
+    signal whatever the link.
     """
 
     covariates: Covariates
@@ -42,11 +42,13 @@ class Regression(Ingredient):
     def parameters(self, signals: Signals) -> list[Parameter]:
         """A slope is in standard deviations of y for one of the indicator's, as the windows see it."""
         covariates, closeness = self.covariates, self.covariates.closeness
+        has_cycle = covariates.period is not None
         detail = Parameter("carried.detail", 0.4 + 0.55 * closeness, 0.3 - 0.2 * closeness)
         if self.form == "proportional":
             one = signals.features["height"] * (covariates.spread / covariates.mean)[0, 0]
-            cycle = Parameter("cycle.power", 0.97, 0.35 if covariates.cycle_shows else 0.12)
-            return [Parameter("proportion", one, 0.5 * one), detail, *[cycle] * covariates.has_cycle]
+            power = covariates.cycle_power
+            cycle = Parameter("cycle.power", 0.97 * power, (0.35 if covariates.cycle_shows else 0.12) * power)
+            return [Parameter("proportion", one, 0.5 * one), detail, *[cycle] * has_cycle]
         starts = (-0.5, 0.0, 0.5) if len(self._slopes) < 4 else (0.0,)
         drift = [
             Parameter("drift.variance", -3.0, 1.5),
@@ -55,7 +57,7 @@ class Regression(Ingredient):
         return [
             *(Parameter(name, 0.0, 1.5, starts) for name in self._slopes),
             detail,
-            *[Parameter("carried.cycle", 1.0, 0.3)] * covariates.has_cycle,
+            *[Parameter("carried.cycle", 1.0, 0.3)] * has_cycle,
             *drift * (self.form == "drifting"),
         ]
 
