@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..links import Link
 from .arguments import are_flat
 from .ensemble import Unseen
 from .signals import Signals
@@ -86,7 +87,7 @@ def unseen(
     cycles: Sequence[Cycle],
     fitted: Sequence[Cycle],
     signals: Signals,
-    linked: bool,
+    link: Link | None,
     doubt: Callable[[Cycle, Signals], Tensor] | None,
 ) -> Unseen | None:
     """The waves to add to the band of a model that has `fitted` some of the cycles.
@@ -101,15 +102,22 @@ def unseen(
             probability, size = torch.ones_like(size), doubt(cycle, signals)
         parts.append(_waves(cycle, orders, size, probability, policy.cycle_spread))
         if inferred := [order for order in cycle.hidden if order not in orders]:
-            parts.append(
-                _waves(cycle, inferred, policy.inferred_doubt * size, probability, policy.cycle_spread)
-            )
+            share = (cycle.erased * (1 - _growth(link, signals))).clamp_min(policy.inferred_doubt)
+            parts.append(_waves(cycle, inferred, share * size, probability, policy.cycle_spread))
     if not any(stddev.any() for _, stddev in parts):
         return None
     frequency, stddev = (torch.cat(values, -1) for values in zip(*parts, strict=True))
     odds = torch.tensor(_CUTS, dtype=stddev.dtype).diff().to(stddev.device)
-    floor = torch.where((signals.each("relative") > 0) | linked, signals.each("floor"), torch.nan)
+    floor = torch.where((signals.each("relative") > 0) | (link is not None), signals.each("floor"), torch.nan)
     return Unseen(frequency[None, None], stddev.unsqueeze(1), odds, floor, signals.each("height"))
+
+
+def _growth(link: Link | None, signals: Signals) -> Float[Tensor, " B"]:
+    """The power of the level by which a cycle grows: one under a log link, and zero under a straight one."""
+    if link is None:
+        return torch.zeros_like(signals.features["height"])
+    height = signals.each("height").log()
+    return (link.slope(height + 0.01) / link.slope(height)).log()[:, 0, 0] / 0.01
 
 
 def _waves(
