@@ -23,13 +23,20 @@ class Profile:
     values: Float[Tensor, "... K"]
     slopes: Float[Tensor, "... 2"] | None = None
     logarithmic: bool = False  # whether the lines are those of the function's logarithm
+    repeats: bool = False  # whether its `span` is one period
 
     @property
     def batch_shape(self) -> torch.Size:
         return self.values.shape[:-1]
 
+    @property
+    def span(self) -> Float[Tensor, "... 1"]:
+        return self.knots[..., -1:] - self.knots[..., :1]
+
     def __call__(self, x: Float[Tensor, "... P"]) -> Float[Tensor, "... P"]:
         x = x.to(self.knots.dtype)
+        if self.repeats:
+            x = self.knots[..., :1] + (x - self.knots[..., :1]).remainder(self.span)
         values = interpolate(self.knots, self.values, x)
         if self.slopes is not None:
             before, after = (x - self.knots[..., :1]).clamp_max(0), (x - self.knots[..., -1:]).clamp_min(0)

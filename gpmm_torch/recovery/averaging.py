@@ -154,7 +154,7 @@ def _draws(
         hidden = (
             None
             if cycles is None
-            else unseen(cycles, fitted, objective.signals.take(some.signal), prior.process.link, doubt)
+            else unseen(cycles, fitted, objective.signals.take(some.signal), prior.process, doubt)
         )
         prior = (
             prior

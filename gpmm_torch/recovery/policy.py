@@ -65,6 +65,8 @@ class Policy:
     #: Its median size for any other signal, and its largest median, in changes from window to window.
     cycle_in_changes: float = 1.0
     most_cycle_in_changes: float = 3.0
+    #: The median size of a wave in the phase that no window sees, as a share of that in the phase that all see.
+    other_phase: float = 0.5
     #: The share of an indicator's own hidden pattern by which the signal's may differ.
     indicator_doubt: float = 0.25
     #: What that share gains, up to a cycle of median size, if the totals do not follow the indicator at all.

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..links import Link
+from ..process import Process
 from .arguments import are_flat
 from .ensemble import Unseen
 from .signals import Signals
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _CUTS = (0.0, 0.3, 0.6, 0.78, 0.9, 0.97, 1.0)
 _MOST_WAVES = 12
 _SAMPLED_ROWS = 2000
+_IN_STEP = 0.9  # one if all the windows see the same phase of a wave, and zero if they see every phase alike
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Cycle:
     erased: bool  # whether the windows pass none of it, and not just little
     given: bool = False
     dated: bool = False  # implied by the calendar, and not just by the length of the window
+    #: The fitted harmonics that every window sees in one phase alone, each with that phase.
+    in_step: tuple[tuple[int, float], ...] = ()
 
     def is_usual(self, signals: Signals) -> Bool[Tensor, " B"]:
         """Whether the dates imply it, or it has as many steps as a cycle of the calendar."""
@@ -87,14 +91,15 @@ def unseen(
     cycles: Sequence[Cycle],
     fitted: Sequence[Cycle],
     signals: Signals,
-    link: Link | None,
+    process: Process,
     doubt: Callable[[Cycle, Signals], Tensor] | None,
 ) -> Unseen | None:
     """The waves to add to the band of a model that has `fitted` some of the cycles.
 
     Where an indicator shows a pattern, what is left is the `doubt` that it carries over.
     """
-    policy, parts = signals.policy, []
+    policy, link = signals.policy, process.link
+    parts = list(_other_phases(process, signals))
     for cycle in (cycle for cycle in cycles if cycle.hidden):
         orders = [order for order in cycle.hidden if cycle not in fitted or order not in cycle.fitted]
         probability, size = cycle.probability(signals).clamp_min(cycle in fitted), cycle_size(signals)
@@ -112,6 +117,15 @@ def unseen(
     return Unseen(frequency[None, None], stddev.unsqueeze(1), odds, floor, signals.each("height"))
 
 
+def _other_phases(process: Process, signals: Signals) -> Iterator[tuple[Tensor, Tensor]]:
+    """A wave that was fitted in one phase alone is about as large in the other."""
+    for term in process.latent.terms:
+        if term.scale is not None and term.scale.repeats:
+            median = signals.policy.other_phase * term.variance[:, 0].sqrt()
+            sizes = _sizes(median, torch.ones_like(median), signals.policy.cycle_spread)
+            yield 2 * math.pi / term.scale.span, sizes.unsqueeze(-1)
+
+
 def _growth(link: Link | None, signals: Signals) -> Float[Tensor, " B"]:
     """The power of the level by which a cycle grows: one under a log link, and zero under a straight one."""
     if link is None:
@@ -124,22 +138,27 @@ def _waves(
     cycle: Cycle, orders: Sequence[int], median: Tensor, probability: Tensor, spread: float
 ) -> tuple[Float[Tensor, " H"], Float[Tensor, "B K H"]]:
     """Frequencies, and their sizes in each slice of the prior. Variances fall as 1/order."""
-    cuts, orders_ = (
-        torch.tensor(values, dtype=median.dtype).to(median.device) for values in (_CUTS, list(orders))
-    )
+    orders_ = torch.tensor(list(orders), dtype=median.dtype).to(median.device)
+    total = sum(1 / order for order in range(1, cycle.carried + 1))
+    sizes = _sizes(median, probability, spread).unsqueeze(-1)
+    return 2 * math.pi * orders_ / cycle.period, sizes * (orders_ * total).rsqrt()
+
+
+def _sizes(median: Tensor, probability: Tensor, spread: float) -> Float[Tensor, "B K"]:
+    """In each slice of a prior that is log-normal with some `probability`, and otherwise zero."""
+    cuts = torch.tensor(_CUTS, dtype=median.dtype).to(median.device)
     low, high = (1 - (1 - ends) / probability.unsqueeze(-1).clamp_min(1e-9) for ends in (cuts[:-1], cuts[1:]))
     present = (high.clamp_min(0) - low.clamp_min(0)) / (high - low) * (probability.unsqueeze(-1) > 0)
     middle = ((low.clamp_min(0) + high) / 2).clamp(1e-3, 1 - 1e-3)
-    sizes = median.unsqueeze(-1) * present.sqrt() * (spread * torch.special.ndtri(middle)).exp()
-    total = sum(1 / order for order in range(1, cycle.carried + 1))
-    return 2 * math.pi * orders_ / cycle.period, sizes.unsqueeze(-1) * (orders_ * total).rsqrt()
+    return median.unsqueeze(-1) * present.sqrt() * (spread * torch.special.ndtri(middle)).exp()
 
 
 def _cycle(period: float, signals: Signals, given: bool = False, dated: bool = False) -> Cycle:
     policy, windows = signals.policy, signals.windows
     steps = math.inf if windows.continuous else period / float(signals.features["gap"][0])
     carried = int(min(_MOST_WAVES, steps / 2 + 1e-3))
-    gains = _gains(period, carried, signals)
+    responses = _responses(period, carried, signals)
+    gains = responses.norm(dim=0)
     hidden = tuple(
         order for order, gain in enumerate(gains.amax(-1).tolist(), 1) if gain < policy.hidden_gain
     )
@@ -150,17 +169,27 @@ def _cycle(period: float, signals: Signals, given: bool = False, dated: bool = F
     orders = range(1, min(max(carried, 1), most) + 1)
     fitted = tuple(order for order in orders if not (signals.separate and order in hidden))
     erased = 1 in hidden and bool(gains[0].max() < policy.erased_gain)
-    return Cycle(period, carried, hidden, fitted, averaged, erased, given, dated)
+    in_step = tuple(each for each in _in_step(*responses) if each[0] in fitted) if signals.separate else ()
+    return Cycle(period, carried, hidden, fitted, averaged, erased, given, dated, in_step)
 
 
-def _gains(period: float, count: int, signals: Signals) -> Float[Tensor, "H n"]:
-    """What windows pass of each harmonic. Weights that are to be learnt may be flat."""
+def _in_step(cosine: Float[Tensor, "H n"], sine: Float[Tensor, "H n"]) -> Iterator[tuple[int, float]]:
+    """The orders and phases of waves that span two windows. As complex numbers, their squared responses agree."""
+    squares = torch.stack([cosine.square() - sine.square(), 2 * cosine * sine], -1).sum(-2)
+    shares = squares / (cosine.square() + sine.square()).sum(-1, keepdim=True)
+    for order, (real, imaginary) in enumerate(shares.tolist(), 1):
+        if math.hypot(real, imaginary) > _IN_STEP:
+            yield order, math.atan2(imaginary, real) / 2
+
+
+def _responses(period: float, count: int, signals: Signals) -> Float[Tensor, "2 H n"]:
+    """What windows pass of each harmonic's cosine and sine. Weights that are to be learnt may be flat."""
     rows = signals.take(slice(None, None, math.ceil(signals.windows.count / _SAMPLED_ROWS)), 2)
     x = rows.windows.points[..., 0]
     weights = torch.ones_like(x) if rows.weights is None else rows.weights[0, 0].expand_as(x)
     phases = 2 * math.pi * torch.arange(1, count + 1, device=x.device)[:, None, None] * x / period
-    gains = torch.hypot((weights * phases.cos()).sum(-1), (weights * phases.sin()).sum(-1))
-    return gains / weights.abs().sum(-1).clamp_min(1e-300)
+    responses = torch.stack([(weights * wave).sum(-1) for wave in (phases.cos(), phases.sin())])
+    return responses / weights.abs().sum(-1).clamp_min(1e-300)
 
 
 def _flat_length(signals: Signals) -> Iterator[float]:

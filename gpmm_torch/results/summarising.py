@@ -142,7 +142,7 @@ def _terms(ensemble: Ensemble) -> Iterator[FoundTerm]:
         return term.variance * sizes * scaling.scale.square()
 
     for terms in zip(*(each.process.latent.terms for each in draws), strict=False):
-        periods = [2 * math.pi * scaling.unit / t.frequency for t in terms if t.frequency is not None]
+        periods = [scaling.unit * period for period in map(_period, terms) if period is not None]
         lengthscale = estimate(term.lengthscale[..., 0] * scaling.unit for term in terms)
         if terms[0].name != "gaps":
             yield FoundTerm(
@@ -152,6 +152,12 @@ def _terms(ensemble: Ensemble) -> Iterator[FoundTerm]:
                 lengthscale,
                 estimate(periods) if periods else None,
             )
+
+
+def _period(term: Term) -> Tensor | None:
+    if term.scale is not None and term.scale.repeats:
+        return term.scale.span
+    return None if term.frequency is None else 2 * math.pi / term.frequency
 
 
 def _of_the_window(summary: Summary, better_size: int | None, cut_short: float) -> Iterator[str]:

@@ -43,7 +43,7 @@ RECORDS = {
     "Link": Record(Link, "knee stretch offset floor"),
     "Latent": Record(Latent, "terms kernel stationary units"),
     "Term": Record(Term, "shape variance lengthscale frequency scale warp name"),
-    "Profile": Record(Profile, "knots values slopes logarithmic"),
+    "Profile": Record(Profile, "knots values slopes logarithmic repeats"),
     "Units": Record(Units, "variance origin unit"),
     "KernelRecord": Record(KernelRecord, "name recipe state learnt points covariance"),
     "Sensors": Record(Sensors, "names centres spreads log_priors basis standing start_hypotheses starts"),

@@ -107,3 +107,32 @@ def test_days_that_only_scatter_more_are_not_taken_for_far_higher_ones():
 def test_a_large_weekday_pattern_is_not_invented_behind_real_rolling_means(corpus_dir):
     problem = corpus.load(corpus_dir)["bikes_rolling7"]
     assert corpus.score({"bikes": problem}, False)["error"].item() < 0.5
+
+
+def quarters_of_a_peaked_year(seed):
+    """Each year is the mirror image of itself about November, and some months scatter more than others."""
+    months, generator = np.arange(144), np.random.default_rng(seed)
+    turn = 2 * np.pi * (months - 10) / 12
+    scatter = np.where(months % 12 >= 9, 0.2, 0.02) * np.repeat(generator.standard_normal(48), 3)
+    truth = 100 * np.exp(0.4 * np.cos(turn) + 0.3 * np.cos(2 * turn) + scatter + 0.2 * draw(144, 30, seed))
+    windows = gt.Windows.intervals(months[::3], months[::3] + 3, 1)
+    return gt.recover(windows, truth.reshape(-1, 3).sum(-1), "sum", "matern12", positive=True, season=12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_phase_that_no_window_sees_is_left_to_the_band(seed):
+    months = np.arange(144)
+    prediction = quarters_of_a_peaked_year(seed).predict(months)
+    lean = 2 * np.mean(np.log(prediction.mean) * np.sin(4 * np.pi * (months - 10) / 12))
+    assert abs(lean) < 0.03
+    assert np.all(prediction.stddev > 0.05 * prediction.mean)
+
+
+def test_a_wave_in_step_with_the_windows_goes_on_beyond_them_and_is_saved(tmp_path):
+    result, later = quarters_of_a_peaked_year(0), np.arange(144, 168)
+    mean = result.predict(later).mean
+    assert 0.2 < 2 * np.mean(np.log(mean) * np.cos(4 * np.pi * (later - 10) / 12)) < 0.5
+    assert any(term.period and term.period.mean == pytest.approx(6) for term in result.summary().terms)
+    result.save(tmp_path / "year.gpmm")
+    assert_close(gt.load(tmp_path / "year.gpmm").predict(later).mean, mean)
+    assert np.allclose(result.to_model().predict(later).mean.detach(), mean, rtol=0.15)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ..signals import Signals
 from ..unseen import Cycle, cycle_size
@@ -17,6 +18,7 @@ from .base import Ingredient, Parameter, Prior, Values, only_if
 #: Of a visible pattern's variance. Drift dies away, so more would let it fade far from where it was seen.
 _MOST_DRIFT = 0.08
 _FOREVER = 1e4  # times the length of the record
+_KNOTS = 49  # over one turn of a wave
 
 
 @dataclass(frozen=True)
@@ -110,14 +112,14 @@ class Season(Ingredient):
         return [
             Parameter(f"{self._name}.variance", *size, (-1.0, 0.0, 1.0)),
             Parameter(f"{self._name}.decay", decay, 0.8),
-            Parameter(f"{self._name}.drift", *((change - 2, 2.5) if self.cycle.hidden else (-3.0, 1.1))),
+            Parameter(f"{self._name}.drift", *((change - 2, 2.5) if 1 in self.cycle.hidden else (-3.0, 1.1))),
             Parameter(f"{self._name}.length", (span + math.log(self.cycle.period)) / 2 + 1, 1.5),
         ]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         cycle, keys = self.cycle, ("variance", "decay", "drift", "length")
         variance, decay, drift, length = (values[f"{self._name}.{key}"].exp() for key in keys)
-        drift = drift if cycle.hidden else variance / (1 / drift + 1 / _MOST_DRIFT)
+        drift = drift if 1 in cycle.hidden else variance / (1 / drift + 1 / _MOST_DRIFT)
         if cycle.erased:
             variance, drift = (
                 1 / (1 / each + signals.policy.most_inferred**-2) for each in (variance, drift)
@@ -125,18 +127,30 @@ class Season(Ingredient):
         orders = torch.arange(1, max(cycle.fitted) + 1, dtype=decay.dtype, device=decay.device)
         shares, terms = (-decay.unsqueeze(-1) * orders.log()).softmax(-1), []
         for order in cycle.fitted:
-            share, frequency = (
-                shares[..., order - 1],
-                torch.full_like(decay, 2 * math.pi * order / cycle.period),
-            )
+            share, (frequency, scale) = shares[..., order - 1], self._wave(order, decay)
             name = "hidden season" if order in cycle.hidden else "season"
             terms.append(
-                Term("matern12", variance * share, _FOREVER * signals.each("span"), frequency, name=name)
+                Term(
+                    "matern12", variance * share, _FOREVER * signals.each("span"), frequency, scale, name=name
+                )
             )
             if order <= signals.policy.drifting_harmonics:
                 memory = (length + cycle.period).unsqueeze(-1)
-                terms.append(Term("matern12", drift * share, memory, frequency, name="drift of season"))
+                terms.append(
+                    Term("matern12", drift * share, memory, frequency, scale, name="drift of season")
+                )
         return prior.plus(*terms)
+
+    def _wave(self, order: int, like: Tensor) -> tuple[Tensor | None, Profile | None]:
+        """A frequency, or a fixed wave as a scale if the windows see one phase alone.
+
+        The other phase moves no total, but under a link the evidence would read it into their scatter.
+        """
+        rate = 2 * math.pi * order / self.cycle.period
+        if (phase := dict(self.cycle.in_step).get(order)) is None:
+            return torch.full_like(like, rate), None
+        angles = torch.linspace(0, 2 * math.pi, _KNOTS, dtype=like.dtype, device=like.device)
+        return None, Profile((angles + phase) / rate, angles.cos(), repeats=True)
 
     def log_prior(self, signals: Signals) -> Tensor | float:
         if self.cycle.given:
