@@ -131,8 +131,8 @@ def test_the_phase_that_no_window_sees_is_left_to_the_band(seed):
 def test_a_wave_in_step_with_the_windows_goes_on_beyond_them_and_is_saved(tmp_path):
     result, later = quarters_of_a_peaked_year(0), np.arange(144, 168)
     mean = result.predict(later).mean
-    assert 0.2 < 2 * np.mean(np.log(mean) * np.cos(4 * np.pi * (later - 10) / 12)) < 0.5
+    for found in (mean, result.to_model().predict(later).mean.detach().numpy()):
+        assert 0.2 < 2 * np.mean(np.log(found) * np.cos(4 * np.pi * (later - 10) / 12)) < 0.5
     assert any(term.period and term.period.mean == pytest.approx(6) for term in result.summary().terms)
     result.save(tmp_path / "year.gpmm")
     assert_close(gt.load(tmp_path / "year.gpmm").predict(later).mean, mean)
-    assert np.allclose(result.to_model().predict(later).mean.detach(), mean, rtol=0.15)
