@@ -55,6 +55,8 @@ class Stage:
 
     options: tuple[Ingredient, ...]
     required: bool = False
+    #: They are tried on the best mode that has this ingredient, even if another leads.
+    source: type[Ingredient] | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,10 @@ class Catalogue:
             return tuple(part for part in parts if part.label not in labels)
 
         bases = tuple(dict.fromkeys(map(offered, self.bases)))
-        stages = tuple(stage if stage.required else Stage(offered(stage.options)) for stage in self.stages)
+        stages = tuple(
+            stage if stage.required else replace(stage, options=offered(stage.options))
+            for stage in self.stages
+        )
         return replace(self, bases=bases, stages=stages, extras=offered(self.extras))
 
 
@@ -131,9 +136,9 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     # Peaks can pass for outliers, and spikes for a steep link, so each is first tried without the others.
     shapes = Stage((*link.options, *outliers, *(Jumps(),) * kicks))
     seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * kicks)
-    swells = Stage((Swells(),) * (signals.windows.count <= signals.policy.searched))
+    swells = (Swells(),) * (signals.windows.count <= signals.policy.searched and not signals.separate)
     extras = (Line(), Overtones()) if line and not known else ()
-    stages = shapes, shapes, link, seasonal, bursts, swells
+    stages = shapes, shapes, link, seasonal, bursts, Stage(swells, source=Bursts)
     return Catalogue(bases, stages, extras, cycles, with_state, with_kicks).without(signals.policy.without)
 
 

@@ -14,7 +14,7 @@ from .candidates import Candidate, extends
 from .groups import largest, ranks
 from .inference import Effort, fitted, optimised
 from .information import covariance_root
-from .ingredients import HEIGHTS, Bursts, Ingredient, Jumps, Regression, Season, Swells, Tails
+from .ingredients import HEIGHTS, Bursts, Ingredient, Jumps, Regression, Season, Tails
 from .modes import Modes, best_modes, sensor_groups
 from .objective import Cases, Objective, Slopes
 from .propagation import heaviness, slopes_of
@@ -37,14 +37,16 @@ class Explorer:
 
     def leaders(self, count: int) -> list[Modes]:
         """The `count` best modes of each signal's best candidate."""
-        if not self.found:
-            return []
         leaders = {modes.objective: modes.signal for modes in best_modes(self.found, 1, self.policy.hopeless)}
         return [
             m[torch.isin(m.signal, leaders[m.objective])].best(count)
             for m in self.found
             if m.objective in leaders
         ]
+
+    def having(self, *kinds: type) -> list[Modes]:
+        """The modes of the candidates with an ingredient of one of these kinds."""
+        return [m for m in self.found if any(isinstance(part, kinds) for part in m.objective.candidate)]
 
     def has(self, modes: Modes) -> Tensor:
         """Which of the signals have one of these modes."""
@@ -72,8 +74,7 @@ class Explorer:
 
     def add(self, extra: Ingredient, parents: Modes) -> None:
         kept = tuple(part for part in parents.objective.candidate if type(part) is not extra.replaces)
-        has_source = not isinstance(extra, Swells) or kept != parents.objective.candidate
-        if has_source and extends(kept, extra):
+        if extends(kept, extra):
             self.branch((*kept, extra), parents)
 
     def branch(self, candidate: Candidate, parents: Modes, afresh: tuple[str, ...] = ()) -> None:

@@ -72,6 +72,8 @@ def sensor_groups(objective: Objective, cases: Cases) -> Int[Tensor, " R"]:
 
 def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> list[Modes]:
     """Each signal's `count` best modes over all the candidates, unless they trail by more than `margin`."""
+    if not found:
+        return []
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     best = largest(evidence, signal, len(found[0].objective.signals))[signal]
     return picked(

@@ -69,12 +69,9 @@ def _scout(explorer: Explorer, catalogue: Catalogue, whole: Signals) -> Modes:
 
 def _decide(explorer: Explorer, stage: Stage) -> None:
     """Try each option on the best mode."""
-    leaders = explorer.leaders(1)
+    leaders = explorer.leaders(1) if stage.source is None else best_modes(explorer.having(stage.source), 1)
     if stage.required:
-        kinds = tuple(type(option) for option in stage.options)
-        explorer.restrict(
-            [m for m in explorer.found if any(isinstance(p, kinds) for p in m.objective.candidate)]
-        )
+        explorer.restrict(explorer.having(*map(type, stage.options)))
     explorer.try_each(stage.options, leaders)
 
 
@@ -120,7 +117,7 @@ def _extend(explorer: Explorer, catalogue: Catalogue) -> None:
 
 def _doubt(explorer: Explorer) -> None:
     """A cycle that is given may be slight. If the windows hide it, weigh the best fits without it too."""
-    for modes in best_modes(explorer.found, 2, explorer.policy.worthwhile) if explorer.found else ():
+    for modes in best_modes(explorer.found, 2, explorer.policy.worthwhile):
         candidate = modes.objective.candidate
         hidden = [p for p in candidate if isinstance(p, Season) and p.cycle.given and 1 in p.cycle.hidden]
         if hidden:

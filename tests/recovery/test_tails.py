@@ -85,3 +85,14 @@ def test_a_scale_gives_its_term_the_second_moment_of_the_mixture():
 def test_sums_over_runs_agree_with_numpy(run):
     values = torch.randn(60, dtype=torch.float64)
     assert_close(_run_sums(values, run), np.convolve(values.numpy(), np.ones(run), "valid"))
+
+
+def test_the_smooth_peaks_of_a_spectrum_are_taken_for_swells():
+    x, bell = np.arange(260), np.exp(-(np.arange(-12, 13) ** 2) / 32)
+    peaks = ((70, 3.0, 5e4), (150, 4.0, 2e4), (200, 3.5, 4e3))
+    truth = 150 + sum(height * np.exp(-((x - at) ** 2) / (2 * width**2)) for at, width, height in peaks)
+    y = np.random.default_rng(0).poisson(np.convolve(truth, bell / bell.sum(), "valid"))
+    result = gt.recover(gt.Windows.sliding(x[12:-12], 25), y, bell / bell.sum(), counts=True)
+    assert sum(share for name, share in result.summary().kernels.items() if "swells" in name) > 0.5
+    errors = (np.mean((each - truth[12:-12]) ** 2) for each in (result.predict(x[12:-12]).mean, y))
+    assert next(errors) < 0.003 * next(errors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import torch
@@ -189,10 +190,14 @@ class Bursts(Jumps):
 
 @dataclass(frozen=True)
 class Swells(Ingredient):
-    """A smooth process in place of bursts, whose size follows the kicks that they were found to have."""
+    """A smooth process in place of bursts, whose size follows the kicks that they were found to have.
+
+    It suits the peaks of a spectrum, whose logarithms are far smoother than kicks can make them.
+    """
 
     label = "swells"
     roles = frozenset({"jumps"})
+    needs = frozenset({"link"})
     replaces = Bursts
 
     def parameters(self, signals: Signals) -> list[Parameter]:
@@ -207,10 +212,11 @@ class Swells(Ingredient):
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         run = Bursts.runs[0] + 1
-        kicks = avg_pool1d(values[Bursts.name], run, 1, run // 2, count_include_pad=False)
-        scale = Profile(sites_of(signals.windows).points[:, 0], kicks.log() / 2, logarithmic=True)
+        smoothed = partial(avg_pool1d, kernel_size=run, stride=1, padding=run // 2, count_include_pad=False)
+        logs = smoothed(smoothed(smoothed(values[Bursts.name]).log())) / 2  # a kink in the size is one in f
+        scale = Profile(sites_of(signals.windows).points[:, 0], logs, logarithmic=True)
         variance, length = values["swells.variance"].exp(), values["swells.length"].exp().unsqueeze(-1)
-        return prior.plus(Term("matern52", variance, length, scale=scale, name=self.label))
+        return prior.plus(Term("rbf", variance, length, scale=scale, name=self.label))
 
     def log_prior(self, signals: Signals) -> float:
         return signals.policy.burst_odds
