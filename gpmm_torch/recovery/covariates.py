@@ -66,7 +66,7 @@ class Covariates:
     def log_cycle(self, power: Float[Tensor, "..."]) -> Float[Tensor, "... K"]:
         """The first indicator's cycle as a factor of its trend, to a power, and averaging one in every turn.
 
-        Else a cycle that is stronger in some seasons would move the level, and the totals would judge by that.
+        Else a cycle that is stronger in some seasons would move the level, which misleads the totals.
         """
         assert self.period is not None
         trend, regular, _ = self.versions[:, 0]

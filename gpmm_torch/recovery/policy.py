@@ -33,7 +33,7 @@ class Policy:
     indicator_odds: float = 1.0
     #: What the former gains if all the indicator's detail is a cycle, which the totals can hardly test.
     cycle_odds: float = 2.0
-    #: An indicator's cycle carries over by this power of how much more the signal's totals swing than its own.
+    #: An indicator's cycle carries over by this power of the ratio of the two series' swings.
     swing_power: float = 0.5
     #: The share of that which is lost if the totals show the cycle, and the two do not move alike at all.
     unlike_cycle: float = 0.7
@@ -65,7 +65,7 @@ class Policy:
     #: Its median size for any other signal, and its largest median, in changes from window to window.
     cycle_in_changes: float = 1.0
     most_cycle_in_changes: float = 3.0
-    #: The median size of a wave in the phase that no window sees, as a share of that in the phase that all see.
+    #: The median size of a wave in the phase that no window sees, over that in the phase that all see.
     other_phase: float = 0.5
     #: The share of an indicator's own hidden pattern by which the signal's may differ.
     indicator_doubt: float = 0.25

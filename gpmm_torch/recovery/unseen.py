@@ -174,7 +174,7 @@ def _cycle(period: float, signals: Signals, given: bool = False, dated: bool = F
 
 
 def _in_step(cosine: Float[Tensor, "H n"], sine: Float[Tensor, "H n"]) -> Iterator[tuple[int, float]]:
-    """The orders and phases of waves that span two windows. As complex numbers, their squared responses agree."""
+    """The orders and phases of waves that span two windows. Their complex responses, squared, all agree."""
     squares = torch.stack([cosine.square() - sine.square(), 2 * cosine * sine], -1).sum(-2)
     shares = squares / (cosine.square() + sine.square()).sum(-1, keepdim=True)
     for order, (real, imaginary) in enumerate(shares.tolist(), 1):

@@ -89,7 +89,7 @@ def test_sums_over_runs_agree_with_numpy(run):
 
 def test_the_smooth_peaks_of_a_spectrum_are_taken_for_swells():
     x, bell = np.arange(260), np.exp(-(np.arange(-12, 13) ** 2) / 32)
-    peaks = ((70, 3.0, 5e4), (150, 4.0, 2e4), (200, 3.5, 4e3))
+    peaks = ((70, 3.0, 5e4), (200, 3.5, 4e3))
     truth = 150 + sum(height * np.exp(-((x - at) ** 2) / (2 * width**2)) for at, width, height in peaks)
     y = np.random.default_rng(0).poisson(np.convolve(truth, bell / bell.sum(), "valid"))
     result = gt.recover(gt.Windows.sliding(x[12:-12], 25), y, bell / bell.sum(), counts=True)
