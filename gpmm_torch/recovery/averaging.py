@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..repeatable import running_sum, summed
-from .candidates import label
+from .candidates import label, shows_response
 from .ensemble import Components
-from .forms import is_cut_short
+from .forms import FORMS, Form, is_cut_short
 from .groups import log_shares, log_totals
 from .inference import linearised
 from .ingredients import Regression, Season
@@ -69,7 +69,7 @@ def _noting_cuts(components: list[Components], found: list[Modes]) -> list[Compo
     if (sensors := found[0].objective.sensors) is None or not sensors.is_form:
         return components
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
-    weights = torch.cat([sensors.weights(m.hypothesis, m.sensor) for m in found])
+    weights = torch.cat([m.objective.values(m.cases, m.z)["weights"] for m in found])
     shares = log_shares(evidence, signal).exp() * is_cut_short(weights)
     cut = summed(shares, signal, len(found[0].objective.signals)).unsqueeze(-1)
     return [replace(each, notes=each.notes | {"cut short": cut[each.signal]}) for each in components]
@@ -86,17 +86,26 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
     objective = found[0].objective
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     sensor = torch.cat([m.sensor_groups for m in found]).unique(return_inverse=True)[1]
-    temperature = (
-        (objective.signals.features["count"][signal] / objective.signals.policy.trusted).sqrt().clamp_min(1)
-    )
+    policy = objective.signals.policy
+    temperature = (objective.signals.features["count"][signal] / policy.trusted).sqrt().clamp_min(1)
     of_sensor = log_totals(evidence, sensor)
     if (sensors := objective.sensors) is not None and (
         sensors.is_form or not resolves_measurements(objective.signals.windows)
     ):
         prior = sensors.log_priors[torch.cat([m.hypothesis for m in found])]
-        doubt = objective.signals.policy.doubt_of_widths if sensors.is_form else 1.0
+        doubt = _doubt_of_widths(found, FORMS[sensors.names[0]])[signal] if sensors.is_form else 1.0
         of_sensor = prior + (of_sensor - prior) / (doubt * temperature)
     return log_shares(of_sensor + log_shares(evidence / temperature, sensor), signal).exp()
+
+
+def _doubt_of_widths(found: list[Modes], form: Form) -> Float[Tensor, " B"]:
+    """By how much the evidence between widths is cut, unless the best prior shows the response."""
+    signals = found[0].objective.signals
+    doubt = torch.full_like(signals.features["count"], signals.policy.doubt_of_widths * form.doubt)
+    for modes in best_modes(found, 1):
+        if shows_response(modes.objective.candidate):
+            doubt = doubt.index_fill(0, modes.signal, 1.0)
+    return doubt
 
 
 def _sampled(

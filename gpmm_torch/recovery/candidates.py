@@ -55,7 +55,7 @@ class Stage:
 
     options: tuple[Ingredient, ...]
     required: bool = False
-    #: They are tried on the best mode that has this ingredient, even if another leads.
+    #: The kind of ingredient that they replace. Under a link, its best mode is tried even if another leads.
     source: type[Ingredient] | None = None
 
 
@@ -105,6 +105,11 @@ def extends(candidate: Candidate, extra: Ingredient) -> bool:
     """Whether `extra` can be added to `candidate`."""
     filled = frozenset().union(*(part.roles for part in candidate))
     return extra.needs <= filled and not extra.roles & filled
+
+
+def shows_response(candidate: Candidate) -> bool:
+    """Whether it has sharp edges, which tell a sensor's width whatever else the signal is like."""
+    return Jumps() in candidate
 
 
 def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalogue:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from ..training.quasi_newton import Minima, root_of_inverse
-from .candidates import Candidate, extends
+from .candidates import Candidate, extends, shows_response
 from .groups import largest, ranks
 from .inference import Effort, fitted, optimised
 from .information import covariance_root
@@ -140,7 +140,8 @@ class Explorer:
         self.found.append(modes.distinct())
 
     def objective(self, candidate: Candidate) -> Objective:
-        return Objective(candidate, self.signals, self.sensors, self.solver)
+        sensors = self.sensors.trusted() if self.sensors and shows_response(candidate) else self.sensors
+        return Objective(candidate, self.signals, sensors, self.solver)
 
     def fit(
         self,

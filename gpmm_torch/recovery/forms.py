@@ -20,13 +20,18 @@ class Form(NamedTuple):
 
     power: int
     usual: float  # the width that a window is usually made for, as a share of its furthest distance
+    #: How far a fit may stray from its rung of the ladder, in rungs. It does so by the evidence untempered.
+    stray: float
+    doubt: float  # of that evidence, as a multiple of the policy's
 
 
-FORMS = {"exponential": Form(1, 0.22), "gaussian": Form(2, 0.3)}
+#: A lag has the spectrum of a Markov signal, so the two can trade places. The evidence leans to short ones.
+FORMS = {"exponential": Form(1, 0.22, 0.08, 2.0), "gaussian": Form(2, 0.3, 0.2, 1.0)}
 #: Whoever sets a window knows the response roughly, and makes it long enough. The log of the width is this
 #: far from the usual one: with normal tails above, and Cauchy's below.
 _SPREAD = 0.33
 _RATIO, _WIDER = 1.45, 3  # between the widths that are tried, and how many are wider than the usual
+STRAY = 0.2  # in rungs, where the evidence for a width can be trusted
 _NARROWEST = 0.3  # in steps
 _CUT_SHORT = 0.05  # of a response's peak, left at the end of its window: three time constants
 
@@ -68,7 +73,7 @@ def widths_of(
     windows: Windows, form: str
 ) -> tuple[Float[Tensor, "H M"], Float[Tensor, "H 1"], Float[Tensor, " H"]]:
     """A ladder of widths: their logits, how far the log of their scale may stray, and their log priors."""
-    (power, usual), spans = FORMS[form], distances(windows, form)
+    (power, usual, stray, _), spans = FORMS[form], distances(windows, form)
     reach = float(spans.max())
     step = float(spans.unique().diff().max())
     lowest = math.ceil(math.log(_NARROWEST * step / (usual * reach), _RATIO))
@@ -76,5 +81,5 @@ def widths_of(
     rungs = torch.tensor(ladder, dtype=spans.dtype).to(spans.device) * math.log(_RATIO)
     rates = (usual * rungs.exp()) ** -power / power
     odds = -torch.where(rungs > 0, (scores := (rungs / _SPREAD).square()) / 2, scores.log1p())
-    spreads = torch.full_like(rungs, power * math.log(_RATIO) / 5).unsqueeze(-1)
+    spreads = torch.full_like(rungs, power * stray * math.log(_RATIO)).unsqueeze(-1)
     return -rates.unsqueeze(-1) * (spans / reach) ** power, spreads, odds.log_softmax(0)

@@ -9,7 +9,7 @@ from .candidates import Catalogue, Stage
 from .explorer import Explorer
 from .finishing import finished
 from .groups import largest, ranks
-from .ingredients import Season
+from .ingredients import HEIGHTS, Season
 from .modes import Modes, best_modes
 from .objective import Cases
 from .sensors import Sensors
@@ -69,10 +69,17 @@ def _scout(explorer: Explorer, catalogue: Catalogue, whole: Signals) -> Modes:
 
 def _decide(explorer: Explorer, stage: Stage) -> None:
     """Try each option on the best mode."""
-    leaders = explorer.leaders(1) if stage.source is None else best_modes(explorer.having(stage.source), 1)
+    leaders = explorer.leaders(1) if stage.source is None else _sources(explorer, stage.source)
     if stage.required:
         explorer.restrict(explorer.having(*map(type, stage.options)))
     explorer.try_each(stage.options, leaders)
+
+
+def _sources(explorer: Explorer, kind: type) -> list[Modes]:
+    return [
+        modes if HEIGHTS in modes.cases.state else modes[modes.evidence >= explorer.best[modes.signal]]
+        for modes in best_modes(explorer.having(kind), 1)
+    ]
 
 
 def _spread(explorer: Explorer, scouts: Modes) -> None:

@@ -8,14 +8,14 @@ z standard normal, so one optimiser serves them all and their evidences can be c
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..windows import Windows
-from .forms import FORMS, widths_of
+from .forms import FORMS, STRAY, widths_of
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -50,6 +50,12 @@ class Sensors:
     def weights(self, hypotheses: Int[Tensor, " R"], z: Float[Tensor, "R K"]) -> Float[Tensor, "R M"]:
         centres, change = self.centres[hypotheses], (self.spreads[hypotheses] * z) @ self.basis.mT
         return (centres * change.exp() if self.is_form else centres + change).softmax(-1)
+
+    def trusted(self) -> Sensors:
+        """With the widths of a form free to follow the evidence."""
+        return (
+            replace(self, spreads=self.spreads * STRAY / FORMS[self.names[0]].stray) if self.is_form else self
+        )
 
     def are_sharp(self, hypotheses: Int[Tensor, " R"]) -> Tensor:
         return hypotheses == (self.names.index("no blur") if "no blur" in self.names else -1)

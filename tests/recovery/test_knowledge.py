@@ -205,6 +205,17 @@ def test_a_time_constant_is_learnt_from_jumps_or_stated_in_the_callers_units():
     assert_close(stated, np.exp(np.arange(30) / 4) / np.exp(np.arange(30) / 4).sum())
 
 
+@pytest.mark.parametrize("time_constant", [5.5, 7.0])
+def test_jumps_pin_a_time_constant_down_wherever_it_lies(time_constant):
+    generator = np.random.default_rng(1)
+    signal = np.repeat(generator.standard_normal(7), generator.integers(20, 35, 7))[:155]
+    y = lagged(signal, time_constant, 36) + 0.01 * generator.standard_normal(len(signal) - 35)
+    width = (
+        gt.recover(gt.Windows.sliding(np.arange(len(y)), 36, align="end"), y, "exponential").summary().width
+    )
+    assert 0.93 * time_constant < width.lower < time_constant < width.upper < 1.07 * time_constant
+
+
 def test_a_width_that_the_data_cannot_tell_or_the_window_cuts_draws_a_warning():
     x, noise = np.arange(100), np.random.default_rng(0).standard_normal(100)
     smooth = gt.recover(gt.Windows.sliding(x, 15), draw(100, 12, 0) + 0.05 * noise, "gaussian", "matern52")

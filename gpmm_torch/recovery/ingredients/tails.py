@@ -197,7 +197,6 @@ class Swells(Ingredient):
 
     label = "swells"
     roles = frozenset({"jumps"})
-    needs = frozenset({"link"})
     replaces = Bursts
 
     def parameters(self, signals: Signals) -> list[Parameter]:
