@@ -85,7 +85,7 @@ class Policy:
     calendar_lengths: tuple[int, ...] = (3, 4, 7, 12, 24, 48, 52, 96, 144, 168, 288)
 
     # The search.
-    #: Longer signals are searched on this many observations, in four stretches, and then refitted whole.
+    #: Longer signals are searched on this many observations, in a few stretches, and then refitted whole.
     searched: int = 1024
     steps: int = 80
     tolerance: float = 0.03

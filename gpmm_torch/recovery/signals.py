@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _STRETCHES = 4
-_WIDTHS_IN_A_STRETCH = 4  # with fewer, one long run says more, and keeps the even spacing
+#: With fewer, weights are searched for on one long run, which says more of them and keeps the even spacing.
+_WIDTHS_IN_A_STRETCH = 4
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,11 @@ class Signals(Rows):
         width = self.features["width"][0]
         if count <= _STRETCHES * length or self.features["block"].any():  # a stretch might miss a sensor
             return self
+        if self.weights is None and width > length / _WIDTHS_IN_A_STRETCH:
+            start = (count - self.policy.searched) // 2
+            return self.take(slice(start, start + self.policy.searched), 2)
         if count <= _STRETCHES * length + (_STRETCHES - 1) * width:
             return self  # their windows would overlap, which saves nothing and loses the even spacing
-        if width > length / _WIDTHS_IN_A_STRETCH:
-            return self.take(
-                slice(start := (count - self.policy.searched) // 2, start + self.policy.searched), 2
-            )
         starts = torch.arange(_STRETCHES, device=self.y.device) * (count - length) // (_STRETCHES - 1)
         return self.take((starts.unsqueeze(-1) + torch.arange(length, device=self.y.device)).flatten(), 2)
 
