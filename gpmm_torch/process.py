@@ -96,6 +96,8 @@ def spread(values: Float[Tensor, "... L"], sites: Sites) -> Float[Tensor, "... N
 
 def mixed(values: Float[Tensor, "... L"], sites: Sites, weights: Tensor) -> Float[Tensor, "... N"]:
     """Values at the sites, as each window sees them."""
+    if weights.shape[-2] == 1:
+        return (weights @ spread(values, sites).mT).squeeze(-2)
     return (spread(values, sites) * weights).sum(-1)
 
 

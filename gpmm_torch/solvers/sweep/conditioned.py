@@ -63,8 +63,7 @@ class SweepConditioned(Deferring):
 
     def inverse_diagonal(self) -> Tensor:
         layout = self._cells.layout
-        pairs = zip(self._factor.inverses(), layout.ended[::-1], strict=True)
-        diagonal = torch.cat([each.diagonal(0, 1, 2)[:, :count].clone() for each, count in pairs][::-1], 1)
+        diagonal = torch.cat([each.diagonal for each in self._factor.inverses()][::-1], 1)
         return diagonal.index_select(1, layout.places).view(*self._batch, -1).to(self.residual.dtype)
 
     def site_means(self) -> Tensor:

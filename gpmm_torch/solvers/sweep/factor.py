@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
+from torch.linalg import solve_triangular, vecdot
+from torch.nn.functional import pad
 
 from ...repeatable import summed
 from ..cholesky import with_jitter
@@ -26,6 +27,7 @@ _ROUNDING = 4 * torch.finfo(torch.float64).eps
 class Step(NamedTuple):
     """One cell, where k windows end."""
 
+    columns: Float[Tensor, "B m c+3*d"]  # the cell's weights, `known` and `foretold`, side by side
     foretold: Float[Tensor, "B m d"]  # F's columns for the state
     known: Float[Tensor, "B m d"]  # what the earlier observations change of the front's covariance with it
     doubt: Float[Tensor, "B d d"]  # and of its own
@@ -60,6 +62,13 @@ class Solution(NamedTuple):
     states: list[Float[Tensor, "B d R"]]  # as in `Whitened`
 
 
+class Inverse(NamedTuple):
+    """What is needed of the inverse on one front."""
+
+    diagonal: Float[Tensor, "B k"]  # for the windows that end
+    product: Float[Tensor, "B m c+3*d"]  # with the step's `columns`
+
+
 class Factor(NamedTuple):
     steps: list[Step]
     log_determinant: Float[Tensor, " B"]
@@ -71,7 +80,9 @@ class Factor(NamedTuple):
         weights = cells.weights.split_with_sizes(layout.fronts, 1)
         mixed = [torch.bmm(*pair) for pair in zip(weights, cells.prior.unbind(1), strict=True)]
         # The standard deviations of a window's parts add up to a bound on its own, which sets the rounding.
-        parts = (torch.cat(mixed, 1).detach()[..., :size] * cells.weights.detach()).sum(-1).abs().sqrt()
+        with torch.no_grad():
+            pairs = zip(mixed, weights, strict=True)
+            parts = torch.cat([vecdot(each.narrow(2, 0, size), own) for each, own in pairs], 1).abs().sqrt()
         noise = cells.noise.detach()
         scale = summed(parts, layout.members, noise.shape[1] + 1, -1)[:, :-1].square() + noise
 
@@ -109,24 +120,23 @@ class Factor(NamedTuple):
             later = self._retreated(index, fronts[-1])
         return Solution(fronts[::-1], whitened.states)
 
-    def inverses(self) -> Iterator[Float[Tensor, "B m m"]]:
-        """The inverse on each front, from the last to the first."""
-        most = max(step.lower.shape[1] for step in self.steps)
+    def inverses(self) -> Iterator[Inverse]:
+        """From the last front to the first."""
+        state, most = self.steps[0].doubt.shape[1], max(step.lower.shape[1] for step in self.steps)
         later = torch.zeros_like(self.steps[0].doubt)
-        identity = torch.eye(most, dtype=later.dtype, device=later.device).expand(len(later), -1, -1)
+        identity = torch.eye(most, dtype=later.dtype, device=later.device)
         for index, step in reversed(list(enumerate(self.steps))):
-            ended, rest = step.coupling.shape[1:]
-            both = torch.cat([identity[:, :ended, :ended], step.coupling], 2)
-            both = solve_triangular(step.lower.mT, both, upper=True)
-            root, gain = both.split_with_sizes([ended, rest], 2)
-            cross = torch.bmm(gain, later).neg_()
-            own = torch.bmm(root, root.mT).baddbmm_(cross, gain.mT, alpha=-1)
-            inverse = torch.cat([torch.cat([own, cross], 2), torch.cat([cross.mT, later], 2)], 1)
-            yield inverse
-            kept = self._kept(index)
-            halfway = torch.cat([inverse.narrow(2, 0, kept), torch.bmm(inverse, step.foretold)], 2)
-            later = self._retreated(index, halfway)
-            later = (later + later.mT).div_(2)  # an error that is not symmetric would grow from cell to cell
+            ended, kept = step.lower.shape[1], self._kept(index)
+            root = solve_triangular(step.lower.mT, identity[:ended, :ended], upper=True)
+            gain = torch.bmm(root, step.coupling).neg_()
+            cross = torch.bmm(gain, later)
+            own = torch.bmm(root, root.mT).baddbmm_(cross, gain.mT)
+            inverse = _bordered(_symmetric(own), cross, later)
+            product = torch.bmm(inverse, step.columns)
+            yield Inverse(own.diagonal(0, 1, 2), product)
+            by_state = product.narrow(2, product.shape[2] - state, state)
+            of_state = _symmetric(torch.bmm(step.foretold.mT, by_state))
+            later = _bordered(inverse[:, :kept, :kept], by_state.narrow(1, 0, kept), of_state)
 
     def _retreated(self, index: int, front: Float[Tensor, "B m R"]) -> Float[Tensor, "B p+d R"]:
         """Fᵀ times `front`."""
@@ -138,6 +148,23 @@ class Factor(NamedTuple):
         return self.steps[index - 1].coupling.shape[2] - self.steps[0].foretold.shape[2] if index else 0
 
 
+def _symmetric(matrix: Tensor) -> Tensor:
+    """An error that is not symmetric would grow from cell to cell."""
+    return torch.lerp(matrix, matrix.mT, 0.5)
+
+
+def _bordered(first: Tensor, cross: Tensor, last: Tensor) -> Tensor:
+    """The symmetric matrix of these blocks. `cat` would copy each twice, and slowly."""
+    count, size, rest = cross.shape
+    matrix = cross.new_empty(count, size + rest, size + rest)
+    top, bottom = matrix.narrow(1, 0, size), matrix.narrow(1, size, rest)
+    top.narrow(2, 0, size).copy_(first)
+    top.narrow(2, size, rest).copy_(cross)
+    bottom.narrow(2, 0, size).copy_(cross.mT)
+    bottom.narrow(2, size, rest).copy_(last)
+    return matrix
+
+
 def _swept(
     weights: tuple[Tensor, ...], mixed: list[Tensor], noises: tuple[Tensor, ...]
 ) -> Iterator[tuple[Step, Tensor]]:
@@ -146,15 +173,17 @@ def _swept(
     state = mixed[0].shape[2] - size
     left = mixed[0].new_zeros(len(mixed[0]), state, state)
     for own, with_prior, noise in zip(weights, mixed, noises, strict=True):
-        half, foretold = with_prior.split_with_sizes([size, state], 2)
-        kept, ended, foretold = left.shape[1] - state, noise.shape[1], foretold.contiguous()
-        with_sums, known = advanced(foretold, left).split_with_sizes([kept, state], 2)
-        front = torch.bmm(half, own.mT).baddbmm_(known, foretold.mT)
-        front.narrow(2, 0, kept).add_(with_sums)
+        kept, ended, rows = left.shape[1] - state, noise.shape[1], own.shape[1]
+        foretold, doubt = with_prior.narrow(2, size, state).contiguous(), left[:, kept:, kept:].contiguous()
+        carried = pad(left[:, :kept, kept:], (0, 0, 0, rows - kept))
+        known = torch.baddbmm(carried, foretold, doubt)
+        # The news and F left Fᵀ in one product, but for the sums' own covariance.
+        columns = torch.cat([own, known, foretold], 2)
+        front = torch.bmm(torch.cat([with_prior, carried], 2), columns.mT)
+        front[:, :kept, :kept].add_(left[:, :kept, :kept])
         front.diagonal(0, 1, 2).narrow(1, 0, ended).add_(noise)
-        ending, rest = front.split_with_sizes([ended, front.shape[1] - ended], 1)
-        pivot, coupling = ending.split_with_sizes([ended, rest.shape[1]], 2)
+        pivot, below = front.narrow(2, 0, ended).split_with_sizes([ended, rows - ended], 1)
         lower, info = torch.linalg.cholesky_ex(pivot)
-        coupling = solve_triangular(lower, coupling, upper=False)
-        yield Step(foretold, known.contiguous(), left[:, kept:, kept:].contiguous(), lower, coupling), info
-        left = torch.baddbmm(rest.narrow(2, ended, rest.shape[1]), coupling.mT, coupling, alpha=-1)
+        coupling = solve_triangular(lower, below.mT, upper=False)
+        yield Step(columns, foretold, known, doubt, lower, coupling), info
+        left = torch.baddbmm(front[:, ended:, ended:], coupling.mT, coupling, alpha=-1)

@@ -27,25 +27,27 @@ def gradients(
     cells: Cells, factor: Factor, solution: Solution, grad: Float[Tensor, "B R"], with_weights: bool
 ) -> Gradients:
     """Of the columns' log densities, times `grad`. They are NaN where the factorisation failed."""
-    layout, grad = cells.layout, (grad + 0 * factor.jitter.unsqueeze(-1)).unsqueeze(1)
-    weights, priors = cells.weights.split_with_sizes(layout.fronts, 1), cells.prior.unbind(1)
-    total, by_prior = -grad.sum(-1, keepdim=True), torch.empty_like(cells.prior)
-    by_weights, by_noise, by_rhs = [], [], []
-    for index, inverse in zip(reversed(range(len(weights))), factor.inverses(), strict=True):
-        alpha, own, ended = solution.fronts[index], weights[index], layout.ended[index]
-        scaled = alpha * grad
-        twice = (inverse * total).baddbmm_(scaled, alpha.mT)  # the gradient by the front
-        by_foretold = torch.bmm(twice, factor.steps[index].known)
-        by_foretold.baddbmm_(scaled, solution.states[index].mT, alpha=-1)
-        by_mixed = torch.cat([torch.bmm(twice, own), by_foretold], 2)
-        by_prior[:, index] = torch.bmm(own.mT, by_mixed)
-        by_noise.append(twice.diagonal(0, 1, 2).narrow(1, 0, ended) / 2)
-        by_rhs.append(scaled.narrow(1, 0, ended))
+    grad, size = (grad + 0 * factor.jitter.unsqueeze(-1)).unsqueeze(1), cells.prior.shape[-2]
+    total, priors = -grad.sum(-1, keepdim=True), cells.prior.unbind(1)
+    by_weights, by_prior, diagonals, alphas = [], [], [], []
+    for index, inverse in zip(reversed(range(len(priors))), factor.inverses(), strict=True):
+        alpha, step = solution.fronts[index], factor.steps[index]
+        columns = step.columns.narrow(2, 0, cells.prior.shape[-1])
+        pulled = torch.bmm(alpha.mT, columns)
+        pulled.narrow(2, size, step.doubt.shape[1]).sub_(solution.states[index].mT)
+        # Twice the gradient by the front, times the columns.
+        by_mixed = (inverse.product.narrow(2, 0, columns.shape[2]) * total).baddbmm_(alpha * grad, pulled)
+        by_prior.append(torch.bmm(columns.narrow(2, 0, size).mT, by_mixed))
+        diagonals.append(inverse.diagonal)
+        alphas.append(alpha.narrow(1, 0, step.lower.shape[1]))
         if with_weights:
             by_weights.append(torch.bmm(by_mixed, priors[index].mT))
-    by_prior.narrow(-1, 0, by_prior.shape[-2]).div_(2)
-    by_rows = torch.cat(by_noise[::-1], 1), torch.cat(by_rhs[::-1], 1).neg_()
-    return Gradients(torch.cat(by_weights[::-1], 1) if with_weights else None, by_prior, *by_rows)
+    by_priors, alpha = torch.stack(by_prior[::-1], 1), torch.cat(alphas[::-1], 1)
+    by_priors.narrow(-1, 0, size).div_(2)
+    by_noise = ((alpha.square() * grad).sum(-1) + total[:, 0] * torch.cat(diagonals[::-1], 1)) / 2
+    return Gradients(
+        torch.cat(by_weights[::-1], 1) if with_weights else None, by_priors, by_noise, -alpha * grad
+    )
 
 
 def pulls(cells: Cells, factor: Factor, solution: Solution) -> Float[Tensor, "B C c+2*d R"]:
