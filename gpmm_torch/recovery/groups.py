@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,20 @@ from ..repeatable import summed
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
+
+T = TypeVar("T")
+
+
+def latest(take: Callable[[Tensor], T]) -> Callable[[Tensor], T]:
+    """`take`, which is not repeated for the very same rows. An optimiser asks for those step after step."""
+    kept: list[tuple[Tensor, T]] = []
+
+    def taken(rows: Tensor) -> T:
+        if not kept or kept[0][0] is not rows:
+            kept[:] = [(rows, take(rows))]
+        return kept[0][1]
+
+    return taken
 
 
 def listed(rows: Tensor | slice) -> Tensor | slice:

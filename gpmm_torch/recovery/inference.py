@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..linearisation import next_heights, settle
 from ..training.quasi_newton import Minima, minimise
+from .groups import latest
 from .information import covariance_root
 from .ingredients import HEIGHTS
 from .objective import Cases, Objective, Slopes
@@ -149,11 +150,11 @@ class _Remembering:
     """A loss that keeps its slopes, so that the scales are updated at its minimum at no further cost."""
 
     def __init__(self, objective: Objective, cases: Cases) -> None:
-        self.objective, self.cases = objective, cases
+        self.objective, self.cases_of = objective, latest(cases.__getitem__)
         self.calls: list[tuple[Tensor, Tensor, Slopes]] = []
 
     def __call__(self, rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        self.calls.append((rows, z, slopes := slopes_of(self.objective, self.cases[rows], z, by_z=True)))
+        self.calls.append((rows, z, slopes := slopes_of(self.objective, self.cases_of(rows), z, by_z=True)))
         return slopes.loss, slopes.gradient
 
     def at(self, z: Float[Tensor, "R P"]) -> Slopes:

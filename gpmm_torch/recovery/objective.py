@@ -17,7 +17,7 @@ from ..solvers.choose import SOLVERS, choose_solver
 from ..training.quasi_newton import Loss, checked, differentiated
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
-from .groups import listed
+from .groups import latest, listed
 from .ingredients import Parameter, Prior, State
 from .ingredients.noise import noise_parameter
 from .sensors import Sensors
@@ -57,7 +57,8 @@ class Slopes(NamedTuple):
     loss: Float[Tensor, " R"]
     gradient: Float[Tensor, "R P"]
     alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
-    by_state: Float[Tensor, "R S L"]  # of the log likelihood, for some parts of the state side by side
+    pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
+    by_state: Float[Tensor, "R S K"]  # of the log likelihood, for some parts of the state side by side
 
     def take(self, rows: Tensor) -> Slopes:
         return Slopes(*(each[rows] for each in self))
@@ -77,6 +78,7 @@ class Objective:
         self.sds = torch.stack([torch.zeros_like(change) + p.sd for p in self.parameters], -1)
         self.size = len(self.names) + (0 if sensors is None else sensors.basis.shape[-1])
         self.batched = all(ingredient.batched for ingredient in candidate)
+        self.signals_of = latest(signals.take)
         self._outline: tuple[Prior, System] | None = None
         self._is_toeplitz: bool | None = None
 
@@ -86,7 +88,7 @@ class Objective:
 
     def with_first_state(self, cases: Cases) -> Cases:
         """`cases` with the state that this candidate has: what they bring, and otherwise its start."""
-        signals = self.signals.take(cases.signal)
+        signals = self.signals_of(cases.signal)
         first = {name: value for part in self.candidate for name, value in part.state(signals).items()}
         return replace(cases, state={name: cases.state.get(name, value) for name, value in first.items()})
 
@@ -100,7 +102,7 @@ class Objective:
 
     def model(self, cases: Cases, z: Float[Tensor, "R P"]) -> tuple[Prior, Rows]:
         """Every term evaluated, and the observations with their weights and noise."""
-        values, signals = self.values(cases, z), self.signals.take(cases.signal)
+        values, signals = self.values(cases, z), self.signals_of(cases.signal)
         prior = Prior(
             Process(Latent(), values["level"].unsqueeze(-1)),
             None if self.sensors is None else values["weights"][:, None, None],
@@ -119,11 +121,13 @@ class Objective:
     def bound(self, cases: Cases) -> Loss:
         """The loss and gradient of a fixed list of rows, for `minimise`."""
 
+        some = latest(cases.__getitem__)
+
         def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
             chunks, solver = self._plan(cases, z)
 
             def loss(rows: Tensor, z: Tensor) -> Tensor:
-                return self._loss(cases[rows], z, solver)
+                return self._loss(some(rows), z, solver)
 
             if len(chunks) == 1:
                 return differentiated(loss, rows, z)
@@ -134,8 +138,10 @@ class Objective:
 
     def slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool = False) -> Slopes:
         """From one factorisation. The gradient by z is zero unless it is asked for."""
-        parts = [self._slopes(cases[rows], z[rows], names, by_z) for rows in self.chunks(len(z))]
-        return parts[0] if len(parts) == 1 else Slopes(*map(torch.cat, zip(*parts, strict=True)))
+        if len(chunks := self.chunks(len(z))) == 1:
+            return self._slopes(cases, z, names, by_z)
+        parts = [self._slopes(cases[rows], z[rows], names, by_z) for rows in chunks]
+        return Slopes(*map(torch.cat, zip(*parts, strict=True)))
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
@@ -181,7 +187,9 @@ class Objective:
         loss = _loss_of(z, prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
         alpha, *found = torch.autograd.grad(loss.sum(), [residual, *leaves.values(), *[z] * by_z])
         loss, gradient = checked(loss, found.pop() if by_z else torch.zeros_like(z))
-        return Slopes(loss, gradient, alpha.nan_to_num(0.0), -torch.cat(found, -1).nan_to_num(0.0))
+        with torch.no_grad():
+            alpha = alpha.nan_to_num(0.0)
+            return Slopes(loss, gradient, alpha, system.pulls(alpha), -torch.cat(found, -1).nan_to_num(0.0))
 
     def _loss(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
         prior, rows = self.model(cases, z)

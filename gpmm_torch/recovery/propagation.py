@@ -42,7 +42,7 @@ def slopes_of(objective: Objective, cases: Cases, z: Tensor, by_z: bool = False)
 
 def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tuple[Cases, Tensor]:
     """The next scales, and the bonus of these: what heavy tails add to the log evidence."""
-    values, signals = objective.values(cases, z), objective.signals.take(cases.signal)
+    values, signals = objective.values(cases, z), objective.signals_of(cases.signal)
     bonus = torch.zeros_like(z[:, 0])
     for part, cavity in zip(tails(objective), cavities(objective, cases, z, slopes), strict=True):
         label, variances = part.label, cases.state[part.name][:, 0]
@@ -61,15 +61,10 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
 
 def cavities(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> list[Cavities]:
     """For each kind of scale."""
-    parts, explained = tails(objective), []
-    for some in objective.chunks(len(z)):
-        prior, rows = objective.model(cases[some], z[some])
-        values, signals = objective.values(cases[some], z[some]), objective.signals.take(cases.signal[some])
-        given = values, signals, prior.process.system(rows)[0], slopes.alpha[some]
-        explained.append([part.explained(*given)[:, 0] for part in parts])
+    parts, values, signals = tails(objective), objective.values(cases, z), objective.signals_of(cases.signal)
     variances = [cases.state[part.name][:, 0] for part in parts]
     gradients = slopes.by_state[:, 0].split([each.shape[-1] for each in variances], -1)
-    squares = map(torch.cat, zip(*explained, strict=True))
+    squares = (part.explained(values, signals, slopes.alpha, slopes.pulls)[:, 0] for part in parts)
     return [Cavities.of(*each) for each in zip(variances, gradients, squares, strict=True)]
 
 

@@ -24,12 +24,12 @@ class InverseHessian(NamedTuple):
     def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> InverseHessian:
         """After a `move` that changed the gradient. Where the loss curved down, the next one is longer."""
         curvature, convex = _along(move, change, accepted)
-        inverse = torch.where(convex, 1 / curvature, 0.0)[:, None, None]
-        pushed = self.covariance @ where(convex, change, 0.0).unsqueeze(-1)
-        outer, mixed = move.unsqueeze(-1) * move.unsqueeze(-2), pushed * move.unsqueeze(-2)
-        stretch = inverse * (1 + inverse * (change.unsqueeze(-2) @ pushed))
-        updated = self.covariance + stretch * outer - inverse * (mixed + mixed.mT)
-        return InverseHessian(where(accepted & ~convex, 2 * self.covariance, updated))
+        skipped, move, change = ~convex[:, None, None], move.unsqueeze(-1), change.unsqueeze(-1)
+        pushed, curvature = self.covariance @ change, curvature[:, None, None]
+        stretch = (change.mT @ pushed / curvature).add_(1)
+        half = (pushed.addcmul(stretch, move, value=-0.5) / curvature * move.mT).masked_fill_(skipped, 0)
+        grown = self.covariance.addcmul(self.covariance, skipped & accepted[:, None, None])
+        return InverseHessian(grown - (half + half.mT))
 
 
 class RecentSteps(NamedTuple):

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 #: (rows, z) -> the loss of each row at z and its gradient. The loss is infinite where it is undefined.
 Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-_LONGEST_STEP = 1.0  # in standard deviations of the prior, or as the logarithm of a positive parameter
-
 
 class Search(NamedTuple):
     """Backtracking line searches along quasi-Newton directions, at one evaluation a step.
@@ -38,9 +36,12 @@ class Search(NamedTuple):
         return cls(z, loss, gradient, curvature.direction(gradient), torch.ones_like(loss), curvature)
 
     def move(self) -> Float[Tensor, "R P"]:
-        """From `z` to the point to evaluate next."""
-        excess = (self.direction.abs().amax(-1) / _LONGEST_STEP).clamp_min(1)
-        return self.direction * (self.reach / excess).unsqueeze(-1)
+        """From `z` to the point to evaluate next. No parameter moves by more than one.
+
+        That is a standard deviation of its prior, or a factor of e in one that is positive.
+        """
+        longest = torch.linalg.vector_norm(self.direction, torch.inf, -1)
+        return self.direction * (self.reach / longest.clamp_min(1)).unsqueeze(-1)
 
     def after(
         self, move: Tensor, loss: Tensor, gradient: Tensor, tolerance: float, running: Tensor | bool = True
@@ -53,9 +54,9 @@ class Search(NamedTuple):
         direction = curvature.direction(gradient)
         # The minimum of the parabola through both losses and the first slope.
         shrink = (promised / (2 * (promised - gained))).nan_to_num(0.1).clamp(0.1, 0.5)
-        z, loss = self.z + move * accepted.unsqueeze(-1), torch.where(accepted, loss, self.loss)
+        z, loss = self.z.addcmul(move, accepted.unsqueeze(-1)), torch.where(accepted, loss, self.loss)
         search = Search(
-            z, loss, gradient, direction, torch.where(accepted, 1.0, self.reach * shrink), curvature
+            z, loss, gradient, direction, (self.reach * shrink).masked_fill(accepted, 1), curvature
         )
         left = dot(gradient, direction) / -2
         done = (accepted & (left < tolerance) & (gained < 3 * tolerance)) | (promised < 1e-3 * tolerance)
@@ -185,5 +186,5 @@ def differentiated(
 
 def checked(value: Float[Tensor, " R"], gradient: Float[Tensor, "R P"]) -> tuple[Tensor, Tensor]:
     """Where either is undefined, the loss is infinite and the gradient zero."""
-    sound = value.isfinite() & gradient.isfinite().all(-1)
-    return torch.where(sound, value.detach(), torch.inf), torch.where(sound.unsqueeze(-1), gradient, 0.0)
+    loss = (value.detach() + 0 * gradient.sum(-1)).nan_to_num(torch.inf, torch.inf, torch.inf)
+    return loss, gradient.masked_fill((loss == torch.inf).unsqueeze(-1), 0.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +17,6 @@ from ...kernels.terms import Term
 from ...observations import Rows
 from ...process import sites_of
 from ...repeatable import summed
-from ...solvers.base import System
 from ...training.scales import Inferred
 from ..policy import Policy
 from ..signals import Signals
@@ -51,8 +50,8 @@ class Tails(Ingredient):
     def unit(self, values: Values, signals: Signals) -> Float[Tensor, "R 1"]: ...
 
     @abstractmethod
-    def explained(self, values: Values, signals: Signals, system: System, alpha: Tensor) -> Tensor:
-        """αᵀ (∂K / ∂variance) α for each of its variances, with α = K⁻¹r."""
+    def explained(self, values: Values, signals: Signals, alpha: Tensor, pulls: Tensor) -> Tensor:
+        """αᵀ (∂K / ∂variance) α for each of its variances, with α = K⁻¹r and its `pulls` Wᵀα."""
 
     def state(self, signals: Signals) -> State:
         y, runs, count = signals.y, len(self.runs), len(self.sizes)
@@ -91,7 +90,7 @@ class Outliers(Tails):
             value.exp() for name, value in values.items() if name.endswith("noise")
         )
 
-    def explained(self, values: Values, signals: Signals, system: System, alpha: Tensor) -> Tensor:
+    def explained(self, values: Values, signals: Signals, alpha: Tensor, pulls: Tensor) -> Tensor:
         return signals.features["noisy"] * alpha.square()
 
     def most_large(self, policy: Policy) -> float:
@@ -136,43 +135,53 @@ class Jumps(Tails):
     def unit(self, values: Values, signals: Signals) -> Tensor:
         return torch.ones_like(signals.y[..., 0])
 
-    def explained(self, values: Values, signals: Signals, system: System, alpha: Tensor) -> Tensor:
-        x, step, length = self._pace(values, signals)
-        sizes = torch.expm1(-2 * x.diff(prepend=x[:1] - step) / length) / torch.expm1(-2 * step / length)
-        return sizes * fading_sums((x - x[0]) / length, system.pulls(alpha)).square()
+    def explained(self, values: Values, signals: Signals, alpha: Tensor, pulls: Tensor) -> Tensor:
+        pace, own = _Pace.of(values, signals), slice(_MARGIN, -_MARGIN)
+        return pace.sizes[..., own] * fading_sums(pace.fading[..., own], pulls).square()
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        kicks, (x, step, length) = values[self.name], self._pace(values, signals)
-        # Beyond the record, the kicks have their mean size.
-        margin = step * 2 ** torch.arange(_MARGIN, dtype=x.dtype, device=x.device)
-        usual = kicks.detach().mean(-1, keepdim=True).expand(-1, -1, _MARGIN)
-        knots, kicks = (
-            torch.cat([x[0] - margin.flip(0), x, x[-1] + margin]),
-            torch.cat([usual, kicks, usual], -1),
-        )
-        gaps = knots.diff(prepend=(knots[:1] - margin[-1]))
-        steps = torch.expm1(-2 * gaps / length) / torch.expm1(-2 * step / length)
-        fading = (knots - knots[0]) / length
-        warp = ((kicks * steps).log() + 2 * fading).logcumsumexp(-1) / 2
-        slopes, one = (1 / length).expand(-1, -1, 2), torch.ones_like(length)
+        kicks, (knots, length, fading, sizes) = values[self.name], _Pace.of(values, signals)
+        usual = kicks.detach().mean(-1, keepdim=True).expand(-1, -1, _MARGIN)  # beyond the record
+        logs = (torch.cat([usual, kicks, usual], -1) * sizes).log()
+        warp, one = logs.add(fading, alpha=2).logcumsumexp(-1) / 2, torch.ones_like(length)
         scale = Profile(knots, warp - fading, logarithmic=True)
-        term = Term(
-            "matern12",
-            one[..., 0],
-            length,
-            None,
-            scale,
-            Profile(knots, length * warp, slopes * length),
-            self.label,
-        )
-        return prior.plus(term)
+        warped = Profile(knots, length * warp, one.expand(-1, -1, 2))
+        return prior.plus(Term("matern12", one[..., 0], length, None, scale, warped, self.label))
 
-    @staticmethod
-    def _pace(values: Values, signals: Signals) -> tuple[Tensor, Tensor, Tensor]:
-        """The places of the kicks, the usual step between them, and the length over which one fades."""
-        step = signals.features["gap"][0]
-        length = values["jumps.length"].exp().unsqueeze(-1).clamp_min(step / 10)
-        return sites_of(signals.windows).points[:, 0], step, length
+
+class _Knots(NamedTuple):
+    """The sites, and a margin at either end."""
+
+    places: Float[Tensor, " K"]
+    elapsed: Float[Tensor, " K"]
+    exponents: Float[Tensor, " K+1"]  # minus twice the gap before each, and then before a usual one
+    shortest: Float[Tensor, ""]  # of the lengths over which a kick may fade
+
+    @classmethod
+    def of(cls, signals: Signals) -> _Knots:
+        def find() -> _Knots:
+            x, step = sites_of(signals.windows).points[:, 0], signals.features["gap"][:1]
+            margin = step * 2 ** torch.arange(_MARGIN, dtype=x.dtype, device=x.device)
+            places = torch.cat([x[0] - margin.flip(0), x, x[-1] + margin])
+            gaps = torch.cat([margin[-1:], places.diff(), step])
+            return cls(places, places - places[0], -2 * gaps, step[0] / 10)
+
+        return signals.windows.once("knots of kicks", find)
+
+
+class _Pace(NamedTuple):
+    knots: Float[Tensor, " K"]
+    length: Float[Tensor, "R 1 1"]  # over which a kick fades
+    fading: Float[Tensor, "R 1 K"]  # the knots in such lengths
+    sizes: Float[Tensor, "R 1 K"]  # the variance that gathers before each, over that in a usual step
+
+    @classmethod
+    def of(cls, values: Values, signals: Signals) -> _Pace:
+        knots = _Knots.of(signals)
+        length = values["jumps.length"].exp().unsqueeze(-1).clamp_min(knots.shortest)
+        rate = length.reciprocal()
+        gathered, usual = torch.expm1(knots.exponents * rate).split_with_sizes([len(knots.places), 1], -1)
+        return cls(knots.places, length, knots.elapsed * rate, gathered / usual)
 
 
 @dataclass(frozen=True)
