@@ -60,27 +60,23 @@ def optimised(
     objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
 ) -> Minima:
     """The parameters alone, with any heights and scales as they stand."""
-    margin = objective.signals.policy.hopeless / 2
+    margin, loss = objective.signals.policy.hopeless / 2, objective.bound(cases)
+    first = loss(torch.arange(len(z), device=z.device), z)
     return minimise(
-        objective.bound(cases),
+        loss,
         z,
-        _first(objective, cases, z, covariance),
+        _measured(objective, cases, z, first[1]) if covariance is None else covariance,
         steps=effort.steps,
         tolerance=effort.tolerance,
         give_up=lambda losses: limit(losses) + margin,
+        first=first,
     )
 
 
-def _first(
-    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None
-) -> Tensor | Callable[[Tensor], Tensor]:
-    """The covariance to start from, which is measured if there is no guess at it."""
-
-    def measured(gradient: Tensor) -> Tensor:
-        root = covariance_root(objective, cases, z, gradient)
-        return root @ root
-
-    return measured if covariance is None else covariance
+def _measured(objective: Objective, cases: Cases, z: Tensor, gradient: Tensor) -> Tensor:
+    """The covariance to start from, where there is no guess at it."""
+    root = covariance_root(objective, cases, z, gradient)
+    return root @ root
 
 
 class _Round(NamedTuple):
@@ -90,6 +86,7 @@ class _Round(NamedTuple):
     minima: Minima
     bonus: Float[Tensor, " R"]
     following: Cases  # with the next scales
+    fall: Float[Tensor, " R"]  # of the loss, as the parameters moved
 
 
 def _alternated(
@@ -111,15 +108,15 @@ def _alternated(
         total = slopes.loss - bonus
     for _ in range(policy.rounds):
         here, guess = (z, covariance) if best is None else (best.z[rows], best.covariance[rows])
-        some, minima, bonus[rows], moved = _round(objective, moved, here, guess, total[rows], effort)
+        before = total[rows], bonus[rows]
+        some, minima, bonus[rows], moved, fall = _round(objective, moved, here, guess, *before, effort)
         gain, total[rows] = total[rows] - minima.loss + bonus[rows], minima.loss - bonus[rows]
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
+        converged = gain < policy.round_tolerance * effort.tolerance / policy.tolerance
         if best is None:  # scales may take hold only once the parameters have made room for them
-            gain = torch.full_like(gain, torch.inf)
-        minima = minima._replace(
-            converged=gain < policy.round_tolerance * effort.tolerance / policy.tolerance
-        )
+            gain, converged = fall, torch.zeros_like(converged)
+        minima = minima._replace(converged=converged)
         best = best or minima
         for whole, part in zip((*best, *cases.state.values()), (*minima, *some.state.values()), strict=True):
             whole[rows] = part.clone()
@@ -133,17 +130,28 @@ def _alternated(
 
 
 def _round(
-    objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, total: Tensor, effort: Effort
+    objective: Objective,
+    cases: Cases,
+    z: Tensor,
+    covariance: Tensor | None,
+    total: Tensor,
+    bonus: Tensor,
+    effort: Effort,
 ) -> _Round:
-    """From the `total` so far: the loss less the bonus."""
+    """From the `total` so far: the loss less the `bonus`."""
     cases = linearised(objective, swept(objective, cases, z, total), z, *_ROUGHLY)
     loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
-    steps, first = objective.signals.policy.steps_in_round, _first(objective, cases, z, covariance)
-    minima = minimise(loss, z, first, steps=steps, tolerance=effort.tolerance)
-    if not isinstance(loss, _Remembering):
-        return _Round(cases, minima, torch.zeros_like(total), cases)
-    following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))
-    return _Round(cases, minima, bonus, following)
+    policy, (start, gradient) = objective.signals.policy, loss(torch.arange(len(z), device=z.device), z)
+    covariance = _measured(objective, cases, z, gradient) if covariance is None else covariance
+    shift = (total + bonus - start).abs().nan_to_num(0.0, 0.0)
+    tolerance = (policy.share_of_shift * shift).clamp_min(effort.tolerance)
+    minima = minimise(
+        loss, z, covariance, steps=policy.steps_in_round, tolerance=tolerance, first=(start, gradient)
+    )
+    following = cases
+    if isinstance(loss, _Remembering):
+        following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))
+    return _Round(cases, minima, bonus, following, start - minima.loss)
 
 
 class _Remembering:

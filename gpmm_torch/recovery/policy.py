@@ -93,6 +93,8 @@ class Policy:
     rounds: int = 8
     steps_in_round: int = 4
     round_tolerance: float = 1.0
+    #: While they are still moving the loss far, the parameters need be no nearer than this share of that.
+    share_of_shift: float = 0.02
     #: Within a round the scales are updated this often, or until an update changes the evidence this little.
     sweeps: int = 3
     sweep_tolerance: float = 2.0

@@ -35,6 +35,11 @@ class Search(NamedTuple):
     def start(cls, z: Tensor, loss: Tensor, gradient: Tensor, curvature: Curvature) -> Search:
         return cls(z, loss, gradient, curvature.direction(gradient), torch.ones_like(loss), curvature)
 
+    def take(self, rows: Tensor) -> Search:
+        curvature = type(self.curvature)(*(tensor[rows] for tensor in self.curvature))
+        z, loss, gradient, direction, reach = (tensor[rows] for tensor in self[:-1])
+        return Search(z, loss, gradient, direction, reach, curvature)
+
     def move(self) -> Float[Tensor, "R P"]:
         """From `z` to the point to evaluate next. No parameter moves by more than one.
 
@@ -44,7 +49,12 @@ class Search(NamedTuple):
         return self.direction * (self.reach / longest.clamp_min(1)).unsqueeze(-1)
 
     def after(
-        self, move: Tensor, loss: Tensor, gradient: Tensor, tolerance: float, running: Tensor | bool = True
+        self,
+        move: Tensor,
+        loss: Tensor,
+        gradient: Tensor,
+        tolerance: Tensor | float,
+        running: Tensor | bool = True,
     ) -> Step:
         """Given the `loss` and `gradient` at `z + move`. Rows that are not `running` stay where they are."""
         promised, gained = -dot(self.gradient, move), self.loss - loss
@@ -81,28 +91,27 @@ class Minima(NamedTuple):
 def minimise(
     loss: Loss,
     z: Float[Tensor, "R P"],
-    covariance: Float[Tensor, "R P P"] | Callable[[Tensor], Tensor] | None = None,
+    covariance: Float[Tensor, "R P P"] | None = None,
     *,
     steps: int,
-    tolerance: float,
+    tolerance: Float[Tensor, " R"] | float,
     give_up: Callable[[Tensor], Tensor] | None = None,
+    first: tuple[Tensor, Tensor] | None = None,
 ) -> Minima:
     """BFGS, by a `Search` from which rows drop out. Stopped rows cost nothing.
 
     A row stops when less than `tolerance` nats are left to gain, or when it is crawling towards a
-    loss above `give_up(all the losses)`. The first `covariance` may be a function of the first gradient.
+    loss above `give_up(all the losses)`. The `first` loss and gradient may be known.
     """
     live = torch.arange(len(z), device=z.device)
-    value, gradient = loss(live, z)
+    value, gradient = first or loss(live, z)
     if covariance is None:
         root = curvature_root(loss, live, z, gradient)
         covariance = root @ root.mT
-    elif not isinstance(covariance, Tensor):
-        covariance = covariance(gradient)
     search = Search.start(z, value, gradient, InverseHessian(covariance))
     converged, running = torch.zeros_like(value, dtype=torch.bool), value.isfinite()
     found = Minima(*(tensor.clone() for tensor in (z, value, gradient, covariance, converged)))
-    pace = torch.full_like(value, torch.inf)
+    pace, tolerance = torch.full_like(value, torch.inf), torch.zeros_like(value) + tolerance
 
     def record() -> None:
         for whole, part in zip(found, (*search[:3], *search.curvature, converged), strict=True):
@@ -114,10 +123,8 @@ def minimise(
             record()
             if len(rows) == 0:
                 return found
-            here, value, gradient, direction, reach, covariance, live, running, converged, pace = (
-                tensor[rows] for tensor in (*search[:-1], *search.curvature, live, running, converged, pace)
-            )
-            search = Search(here, value, gradient, direction, reach, InverseHessian(covariance))
+            search, live, tolerance = search.take(rows), live[rows], tolerance[rows]
+            running, converged, pace = running[rows], converged[rows], pace[rows]
         move = search.move()
         search, accepted, gained, done = search.after(move, *loss(live, search.z + move), tolerance, running)
         converged, running = converged | done, running & ~done
