@@ -72,7 +72,7 @@ class Policy:
     #: What that share gains, up to a cycle of median size, if the totals do not follow the indicator at all.
     loose_doubt: float = 0.5
     #: A hidden cycle is inferred from how it grows with the level, which is never exact. This share of its
-    #: median size stays in doubt. If it is erased, so does the share by which it does not grow.
+    #: median size stays in doubt. If it is erased, so does what does not grow, or is too large to infer.
     inferred_doubt: float = 0.1
     #: The largest size that is inferred, in standard deviations of the level. Where the level is steady, the
     #: only trace is that some days scatter more than others, and those need not be the high ones.

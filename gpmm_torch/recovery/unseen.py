@@ -107,7 +107,7 @@ def unseen(
             probability, size = torch.ones_like(size), doubt(cycle, signals)
         parts.append(_waves(cycle, orders, size, probability, policy.cycle_spread))
         if inferred := [order for order in cycle.hidden if order not in orders]:
-            share = (cycle.erased * (1 - _growth(link, signals))).clamp_min(policy.inferred_doubt)
+            share = (cycle.erased * _not_inferred(size, link, signals)).clamp_min(policy.inferred_doubt)
             parts.append(_waves(cycle, inferred, share * size, probability, policy.cycle_spread))
     if not any(stddev.any() for _, stddev in parts):
         return None
@@ -124,6 +124,12 @@ def _other_phases(process: Process, signals: Signals) -> Iterator[tuple[Tensor, 
             median = signals.policy.other_phase * term.variance[:, 0].sqrt()
             sizes = _sizes(median, torch.ones_like(median), signals.policy.cycle_spread)
             yield 2 * math.pi / term.scale.span, sizes.unsqueeze(-1)
+
+
+def _not_inferred(size: Tensor, link: Link | None, signals: Signals) -> Float[Tensor, " B"]:
+    """The share of an erased cycle that does not grow with the level, or is beyond the most that is fitted."""
+    beyond = size / (size.square() + signals.policy.most_inferred**2).sqrt()
+    return torch.maximum(1 - _growth(link, signals), beyond)
 
 
 def _growth(link: Link | None, signals: Signals) -> Float[Tensor, " B"]:
