@@ -83,6 +83,8 @@ class Policy:
     odds_of_any_cycle: float = -10.0
     #: The lengths, in steps, that people average over to remove a cycle.
     calendar_lengths: tuple[int, ...] = (3, 4, 7, 12, 24, 48, 52, 96, 144, 168, 288)
+    #: Whether counts in equal groups of any other length suggest one too.
+    heaps: bool = True
 
     # The search.
     #: Longer signals are searched on this many observations, in a few stretches, and then refitted whole.

@@ -43,12 +43,14 @@ class Cycle:
     in_step: tuple[tuple[int, float], ...] = ()
 
     def is_usual(self, signals: Signals) -> Bool[Tensor, " B"]:
-        """Whether the dates imply it, or it has as many steps as a cycle of the calendar."""
-        steps = self.period / signals.features["gap"]
-        return (
-            torch.stack([(steps - n).abs() < 0.01 for n in signals.policy.calendar_lengths]).any(0)
-            | self.dated
-        )
+        """Whether the dates imply it, it has as many steps as a cycle of the calendar, or it may be heaps.
+
+        Counts heap at round numbers, and their groups are drawn at round numbers too.
+        """
+        steps, policy = self.period / signals.features["gap"], signals.policy
+        is_calendar = torch.stack([(steps - n).abs() < 0.01 for n in policy.calendar_lengths]).any(0)
+        may_heap = (signals.features["whole"] > 0) & (signals.separate and policy.heaps)
+        return is_calendar | may_heap | self.dated
 
     def probability(self, signals: Signals) -> Float[Tensor, " B"]:
         """A noisy sensor has the window that it has. Whoever publishes exact means chose theirs."""
@@ -127,7 +129,7 @@ def _other_phases(process: Process, signals: Signals) -> Iterator[tuple[Tensor, 
 
 
 def _not_inferred(size: Tensor, link: Link | None, signals: Signals) -> Float[Tensor, " B"]:
-    """The share of an erased cycle that does not grow with the level, or is beyond the most that is fitted."""
+    """The share of an erased cycle that does not grow with the level, or is more than is fitted."""
     beyond = size / (size.square() + signals.policy.most_inferred**2).sqrt()
     return torch.maximum(1 - _growth(link, signals), beyond)
 

@@ -43,6 +43,7 @@ RULES = {
         lambda summary: summary.positive > 0.05,
     ),
     "hidden-cycles": Rule({"cycle_size": 1e-6, "cycle_in_changes": 1e-6}, lambda s: bool(s.hidden_periods)),
+    "heaps": Rule({"heaps": False}, lambda s: bool(s.hidden_periods) and _has(s, "counts")),
     "drifting-cycles": Rule({"drifting_harmonics": 0}, lambda summary: _has(summary, "season")),
     "doubt-of-inferred-cycles": Rule(
         {"inferred_doubt": 0.0}, lambda s: bool(s.hidden_periods) and _has(s, "season")

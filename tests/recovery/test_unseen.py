@@ -104,6 +104,25 @@ def test_days_that_only_scatter_more_are_not_taken_for_far_higher_ones():
     assert np.abs(result.predict(days).mean - truth).max() < 30
 
 
+def test_a_pattern_too_large_to_infer_from_a_steady_level_stays_in_the_band():
+    days, generator = np.arange(200), np.random.default_rng(0)
+    pattern, scatter = np.resize([1.06] * 5 + [0.85] * 2, 200), np.resize([1, 1, 1, 1, 1, 4, 4], 200)
+    truth = (5000 * pattern + 60 * scatter * generator.standard_normal(200)).round()
+    sums = np.convolve(truth, np.ones(7), "valid")
+    result = gt.recover(gt.Windows.sliding(days[6:], 7, align="end"), sums, "sum", counts=True, season=7)
+    assert held(result, days, truth) > 0.9
+
+
+def test_counts_in_groups_of_five_may_heap_at_round_numbers():
+    ages = np.arange(80)
+    expected = 20_000 * np.exp(-(((ages - 35) / 22) ** 2)) * np.resize([1.12, 0.92, 1.0, 1.02, 0.94], 80)
+    truth = np.random.default_rng(0).poisson(expected)
+    groups, totals = gt.Windows.intervals(ages[::5], ages[::5] + 5, 1), truth.reshape(-1, 5).sum(-1)
+    implied, denied = (gt.recover(groups, totals, "sum", counts=True, season=each) for each in (None, False))
+    assert held(implied, ages, truth) > 0.9 and held(denied, ages, truth) < 0.7
+    assert implied.summary().hidden_periods == (5.0,)
+
+
 def test_a_large_weekday_pattern_is_not_invented_behind_real_rolling_means(corpus_dir):
     problem = corpus.load(corpus_dir)["bikes_rolling7"]
     assert corpus.score({"bikes": problem}, False)["error"].item() < 0.5
