@@ -86,7 +86,6 @@ class _Round(NamedTuple):
     minima: Minima
     bonus: Float[Tensor, " R"]
     following: Cases  # with the next scales
-    fall: Float[Tensor, " R"]  # of the loss, as the parameters moved
 
 
 def _alternated(
@@ -109,14 +108,15 @@ def _alternated(
     for _ in range(policy.rounds):
         here, guess = (z, covariance) if best is None else (best.z[rows], best.covariance[rows])
         before = total[rows], bonus[rows]
-        some, minima, bonus[rows], moved, fall = _round(objective, moved, here, guess, *before, effort)
+        some, minima, bonus[rows], moved = _round(objective, moved, here, guess, *before, effort)
         gain, total[rows] = total[rows] - minima.loss + bonus[rows], minima.loss - bonus[rows]
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
-        converged = gain < policy.round_tolerance * effort.tolerance / policy.tolerance
         if best is None:  # scales may take hold only once the parameters have made room for them
-            gain, converged = fall, torch.zeros_like(converged)
-        minima = minima._replace(converged=converged)
+            gain = torch.full_like(gain, torch.inf)
+        minima = minima._replace(
+            converged=gain < policy.round_tolerance * effort.tolerance / policy.tolerance
+        )
         best = best or minima
         for whole, part in zip((*best, *cases.state.values()), (*minima, *some.state.values()), strict=True):
             whole[rows] = part.clone()
@@ -151,7 +151,7 @@ def _round(
     following = cases
     if isinstance(loss, _Remembering):
         following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))
-    return _Round(cases, minima, bonus, following, start - minima.loss)
+    return _Round(cases, minima, bonus, following)
 
 
 class _Remembering:
