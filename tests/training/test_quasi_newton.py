@@ -2,7 +2,7 @@ from functools import partial
 
 import torch
 
-from gpmm_torch.recovery.groups import log_shares, ranks, repeats
+from gpmm_torch.recovery.groups import latest, log_shares, ranks, repeats
 from gpmm_torch.training.quasi_newton import curvature_root, differentiated, minimise
 from tests.reference import assert_close
 
@@ -20,6 +20,27 @@ def test_each_row_reaches_its_minimum_by_the_path_it_would_take_alone():
     assert together.converged.all()
     assert_close(together.z, torch.ones(3, 2), 1e-3)
     assert_close(together.z[2:], alone.z, 1e-12)
+
+
+def test_each_row_may_have_its_own_tolerance_and_a_known_start_is_not_evaluated():
+    start, points = -torch.ones(2, 2, dtype=torch.float64), []
+
+    def loss(rows, z):
+        points.append(z)
+        return differentiated(rosenbrock, 0 * rows, z)
+
+    first, tolerance = differentiated(rosenbrock, 0, start), torch.tensor([1e-8, 5.0]).double()
+    guess = 0.01 * torch.eye(2, dtype=torch.float64).expand(2, -1, -1)
+    minima = minimise(loss, start, guess, steps=200, tolerance=tolerance, first=first)
+    assert minima.converged.all() and minima.loss[0] < 1e-6 and minima.loss[1] > 1e-3
+    assert not any((z == -1).all() for z in points)
+
+
+def test_rows_are_taken_again_only_when_they_are_others():
+    calls, rows = [], torch.arange(2)
+    take = latest(lambda rows: calls.append(rows) or rows.tolist())
+    assert [take(each) for each in (rows, rows, rows + 1, rows)] == [[0, 1], [0, 1], [1, 2], [0, 1]]
+    assert len(calls) == 3
 
 
 def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
