@@ -71,11 +71,9 @@ class Policy:
     indicator_doubt: float = 0.25
     #: What that share gains, up to a cycle of median size, if the totals do not follow the indicator at all.
     loose_doubt: float = 0.5
-    #: A hidden cycle is inferred from how it grows with the level, which is never exact. This share of its
-    #: median size stays in doubt. If it is erased, so does what does not grow, or is too large to infer.
-    inferred_doubt: float = 0.1
-    #: The largest size that is inferred, in standard deviations of the level. Where the level is steady, the
-    #: only trace is that some days scatter more than others, and those need not be the high ones.
+    #: An erased cycle is inferred from how it grows with the level, up to this size in standard deviations of
+    #: that. Where the level is steady, the only trace is that some days scatter more than others, and those
+    #: need not be the high ones. The band allows for the rest.
     most_inferred: float = 2.0
     #: The probability of a cycle that the dates, or the length of an exact window, only suggest.
     implied_cycle: float = 0.4

@@ -108,9 +108,9 @@ def unseen(
         if doubt is not None:
             probability, size = torch.ones_like(size), doubt(cycle, signals)
         parts.append(_waves(cycle, orders, size, probability, policy.cycle_spread))
-        if inferred := [order for order in cycle.hidden if order not in orders]:
-            share = (cycle.erased * _not_inferred(size, link, signals)).clamp_min(policy.inferred_doubt)
-            parts.append(_waves(cycle, inferred, share * size, probability, policy.cycle_spread))
+        if cycle.erased and (inferred := [order for order in cycle.hidden if order not in orders]):
+            rest = size * _not_inferred(size, link, signals)
+            parts.append(_waves(cycle, inferred, rest, probability, policy.cycle_spread))
     if not any(stddev.any() for _, stddev in parts):
         return None
     frequency, stddev = (torch.cat(values, -1) for values in zip(*parts, strict=True))

@@ -45,9 +45,6 @@ RULES = {
     "hidden-cycles": Rule({"cycle_size": 1e-6, "cycle_in_changes": 1e-6}, lambda s: bool(s.hidden_periods)),
     "heaps": Rule({"heaps": False}, lambda s: bool(s.hidden_periods) and _has(s, "counts")),
     "drifting-cycles": Rule({"drifting_harmonics": 0}, lambda summary: _has(summary, "season")),
-    "doubt-of-inferred-cycles": Rule(
-        {"inferred_doubt": 0.0}, lambda s: bool(s.hidden_periods) and _has(s, "season")
-    ),
     "swings-of-indicators": Rule({"swing_power": 0.0}, lambda summary: _has(summary, "proportional")),
     "unlike-cycles": Rule({"unlike_cycle": 0.0}, lambda s: _has(s, "proportional") and _has(s, "season")),
     "odds-of-bursts": Rule({"burst_odds": POLICY.tail_odds}, lambda s: _has(s, "jumps") or _has(s, "bursts")),
