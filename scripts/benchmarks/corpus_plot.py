@@ -93,7 +93,8 @@ def _name_extremes(axes: Axes, table: pd.DataFrame) -> None:
     points = np.column_stack(_places(table))
     taken = [Bbox([dot - 5, dot + 5]) for dot in axes.transData.transform(points)]
     for row, point in zip(table.itertuples(), points, strict=True):
-        if 1 / _NAMED < row.over_peer < _NAMED:
+        lacks_data = row.mode == "untold" and row.group in ("indicator", "mixed")  # that the peer is given
+        if lacks_data or 1 / _NAMED < row.over_peer < _NAMED:
             continue
         text = row.problem + (f" ({row.error:.3g}, off the scale)" if row.error > _TOP else "")
         side, trials = (1 if row.over_peer > 1 else -1), []
