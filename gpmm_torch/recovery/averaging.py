@@ -159,11 +159,12 @@ def _draws(
     fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
     doubt = next((p.covariates.doubt for p in objective.candidate if isinstance(p, Regression)), None)
     for rows in [slice(None)] if objective.batched else objective.chunks(len(z)):
-        some, prior = cases[rows], objective.model(cases[rows], z[rows])[0]
+        some = cases[rows]
+        prior = objective.model(some, z[rows])[0]
         hidden = (
             None
             if cycles is None
-            else unseen(cycles, fitted, objective.signals.take(some.signal), prior.process, doubt)
+            else unseen(cycles, fitted, objective.signals_of(some.signal), prior.process, doubt)
         )
         prior = (
             prior

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linearisation import next_heights, settle
-from ..training.quasi_newton import Minima, minimise
+from ..training.quasi_newton import Loss, Minima, minimise
 from .groups import latest
 from .information import covariance_root
 from .ingredients import HEIGHTS
@@ -61,11 +61,11 @@ def optimised(
 ) -> Minima:
     """The parameters alone, with any heights and scales as they stand."""
     margin, loss = objective.signals.policy.hopeless / 2, objective.bound(cases)
-    first = loss(torch.arange(len(z), device=z.device), z)
+    first, covariance = _start(loss, objective, cases, z, covariance)
     return minimise(
         loss,
         z,
-        _measured(objective, cases, z, first[1]) if covariance is None else covariance,
+        covariance,
         steps=effort.steps,
         tolerance=effort.tolerance,
         give_up=lambda losses: limit(losses) + margin,
@@ -73,10 +73,15 @@ def optimised(
     )
 
 
-def _measured(objective: Objective, cases: Cases, z: Tensor, gradient: Tensor) -> Tensor:
-    """The covariance to start from, where there is no guess at it."""
-    root = covariance_root(objective, cases, z, gradient)
-    return root @ root
+def _start(
+    loss: Loss, objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """The first loss and gradient, and the covariance, which is measured if there is no guess at it."""
+    value, gradient = loss(torch.arange(len(z), device=z.device), z)
+    if covariance is None:
+        root = covariance_root(objective, cases, z, gradient)
+        covariance = root @ root
+    return (value, gradient), covariance
 
 
 class _Round(NamedTuple):
@@ -141,13 +146,10 @@ def _round(
     """From the `total` so far: the loss less the `bonus`."""
     cases = linearised(objective, swept(objective, cases, z, total), z, *_ROUGHLY)
     loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
-    policy, (start, gradient) = objective.signals.policy, loss(torch.arange(len(z), device=z.device), z)
-    covariance = _measured(objective, cases, z, gradient) if covariance is None else covariance
-    shift = (total + bonus - start).abs().nan_to_num(0.0, 0.0)
+    first, covariance = _start(loss, objective, cases, z, covariance)
+    policy, shift = objective.signals.policy, (total + bonus - first[0]).abs().nan_to_num(0.0, 0.0)
     tolerance = (policy.share_of_shift * shift).clamp_min(effort.tolerance)
-    minima = minimise(
-        loss, z, covariance, steps=policy.steps_in_round, tolerance=tolerance, first=(start, gradient)
-    )
+    minima = minimise(loss, z, covariance, steps=policy.steps_in_round, tolerance=tolerance, first=first)
     following = cases
     if isinstance(loss, _Remembering):
         following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))
