@@ -93,6 +93,21 @@ class State:
         transition = (across.squeeze(-2) @ self.matrices.flatten(1)).unflatten(-1, (self.size, self.size))
         return ahead @ self._ahead.unsqueeze(-3), behind @ self._behind.unsqueeze(-3), transition
 
+    def with_cuts(
+        self, at_points: Callable[[Profile | None], Tensor], at_cuts: Callable[[Profile | None], Tensor]
+    ) -> tuple[Float[Tensor, "*batch P d"], Float[Tensor, "*batch P d"]]:
+        """The covariances of points with the state at a cut before each, and at a cut after it.
+
+        The arguments give a profile, or else the identity, at (..., P, 1) points and at (..., P, 2) cuts.
+        """
+
+        def lags(warp: Profile | None) -> Tensor:
+            here, (start, end) = at_points(warp)[..., 0], at_cuts(warp).unbind(-1)
+            return torch.stack([here - start, end - here], -2)
+
+        ahead, behind = self._basis(lags, 2, lambda scale: at_points(scale).mT).unbind(-2)
+        return ahead.mT @ self._ahead, behind.mT @ self._behind
+
     def across(
         self,
         ahead: Float[Tensor, "*batch C a d"],

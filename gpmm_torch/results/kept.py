@@ -20,7 +20,28 @@ from ..solvers.base import Conditioned
 
 _MOST_BYTES = 2**28
 
-_kept: dict[tuple[int, int], tuple[Conditional, int]] = {}  # by ensemble and part, least recently used first
+
+class _Entry:
+    """A factorisation and its bytes. A use may add to it, so only what cannot change is measured once."""
+
+    def __init__(self, conditional: Conditional) -> None:
+        self.conditional, self.size, self._seen = conditional, 0, set[int]()
+
+    def measure(self) -> None:
+        waiting = list(vars(self.conditional).values())
+        while waiting:
+            if isinstance(value := waiting.pop(), Tensor) and value._base is not None:
+                value = value._base
+            if isinstance(value, list | Conditioned):
+                waiting += value if isinstance(value, list) else vars(value).values()
+            elif id(value) not in self._seen:
+                self._seen.add(id(value))
+                self.size += value.nbytes if isinstance(value, Tensor) else 0
+                waiting += value if isinstance(value, tuple) else ()
+                waiting += vars(value).values() if dataclasses.is_dataclass(value) else ()
+
+
+_kept: dict[tuple[int, int], _Entry] = {}  # by ensemble and part, least recently used first
 _watched: set[int] = set()
 _lock = threading.RLock()  # an ensemble may be collected in the middle of an update
 
@@ -32,28 +53,28 @@ def conditionals(ensemble: Ensemble, queries: int) -> Iterator[tuple[Components,
         weakref.finalize(ensemble, _forget, id(ensemble))
     for index, part in enumerate(ensemble.parts()):
         key = id(ensemble), index
-        conditional, _ = _kept.get(key, (None, 0))
-        if conditional is None or not conditional.suits(ensemble.solver, queries):
+        if (entry := _kept.get(key)) is None or not entry.conditional.suits(ensemble.solver, queries):
             with torch.inference_mode(False), torch.no_grad():
-                conditional = Conditional(part.process, part.rows(ensemble.signals), ensemble.solver, queries)
-        yield part, conditional
-        _keep(key, conditional)  # measured after its use, which may have added to it
+                rows = part.rows(ensemble.signals)
+                entry = _Entry(Conditional(part.process, rows, ensemble.solver, queries))
+        yield part, entry.conditional
+        _keep(key, entry)
 
 
-def _keep(key: tuple[int, int], conditional: Conditional) -> None:
+def _keep(key: tuple[int, int], entry: _Entry) -> None:
     """Other ensembles make room. One that is too large by itself keeps its first parts."""
-    size = _bytes_in(conditional)
     with _lock:
+        entry.measure()
         _kept.pop(key, None)
-        sizes = {other: taken for other, (_, taken) in _kept.copy().items()}
-        if size + sum(taken for other, taken in sizes.items() if other[0] == key[0]) > _MOST_BYTES:
+        sizes = {other: each.size for other, each in _kept.copy().items()}
+        if entry.size + sum(taken for other, taken in sizes.items() if other[0] == key[0]) > _MOST_BYTES:
             return
-        excess = size + sum(sizes.values()) - _MOST_BYTES
+        excess = entry.size + sum(sizes.values()) - _MOST_BYTES
         for other, taken in sizes.items():
             if excess > 0 and other[0] != key[0]:
                 _kept.pop(other, None)
                 excess -= taken
-        _kept[key] = conditional, size
+        _kept[key] = entry
 
 
 def _forget(ensemble: int) -> None:
@@ -61,16 +82,3 @@ def _forget(ensemble: int) -> None:
         _watched.discard(ensemble)
         for key in [key for key in _kept.copy() if key[0] == ensemble]:
             _kept.pop(key, None)
-
-
-def _bytes_in(conditional: Conditional) -> int:
-    sizes, waiting = {}, list(vars(conditional).values())
-    while waiting:
-        if isinstance(value := waiting.pop(), Tensor):
-            whole = value if value._base is None else value._base
-            sizes[id(whole)] = whole.nbytes
-        elif isinstance(value, tuple | list):
-            waiting += value
-        elif isinstance(value, Conditioned) or dataclasses.is_dataclass(value):
-            waiting += vars(value).values()
-    return sum(sizes.values())

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -210,9 +211,14 @@ class Deferring(Conditioned):
 
     @cached_property
     def other(self) -> Conditioned:
-        """It has gradients if this factor has, whatever the first call wants."""
-        with torch.inference_mode(self._modes[0]), torch.set_grad_enabled(self._modes[1]):
+        with self._as_factorised():
             return self._otherwise(self.system).condition(self.system, self.residual)
+
+    @contextmanager
+    def _as_factorised(self) -> Iterator[None]:
+        """What is found later and kept has gradients if this factor has, whatever the first call wants."""
+        with torch.inference_mode(self._modes[0]), torch.set_grad_enabled(self._modes[1]):
+            yield
 
     def given(self, residual: Tensor) -> Self:
         changed = super().given(residual)

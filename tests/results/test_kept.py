@@ -48,9 +48,19 @@ def test_factors_are_not_pickled_and_go_with_their_result(pickled, made):
 def test_many_results_keep_no_more_than_the_budget(pickled, made, monkeypatch):
     results = [pickle.loads(pickled) for _ in range(5)]
     results[0].predict()
-    one = sum(size for _, size in kept._kept.values())
+    one = sum(entry.size for entry in kept._kept.values())
     assert one > 8 * len(X) ** 2
     monkeypatch.setattr(kept, "_MOST_BYTES", 2.5 * one)
     for result in results[1:]:
         result.predict()
     assert {key[0] for key in kept._kept} == {id(result._ensemble) for result in results[-2:]}
+
+
+def test_what_a_later_use_adds_to_a_factor_is_counted_once(made):
+    x = np.arange(300.0)
+    result = gt.recover(gt.Windows.sliding(x, 5), np.sin(x / 9) ** 2, "mean", "matern32", positive=True)
+    sizes = []
+    for use in (result.predict, lambda: result.predict().sample(1), lambda: result.predict().sample(1)):
+        use()
+        sizes.append(sum(entry.size for entry in kept._kept.values()))
+    assert 0 < sizes[0] < sizes[1] == sizes[2]

@@ -34,7 +34,7 @@ def swept(monkeypatch):
     monkeypatch.setitem(SOLVERS, "banded", SWEEP)
     monkeypatch.setattr(SWEEP, "otherwise", lambda system: SOLVERS["dense"])
     monkeypatch.setattr("gpmm_torch.solvers.choose.Split.of", lambda windows: None)
-    monkeypatch.setattr("gpmm_torch.solvers.sweep.conditioned.SweepConditioned._too_many", lambda *a: False)
+    monkeypatch.setattr("gpmm_torch.solvers.sweep.conditioned.SweepConditioned._is_slow", lambda *a: False)
     monkeypatch.setattr(layout, "_WIDTHS", (32,))
 
 
@@ -144,3 +144,23 @@ def test_rounding_does_not_grow_along_a_smooth_signal_with_next_to_no_noise(swep
     system, residual = problem_of(model)
     values = (solver.log_likelihood(system, residual).value for solver in (SWEEP, SOLVERS["dense"]))
     assert_close(*(gradient(value, model.kernel.parameters()) for value in values), 1e-4)
+
+
+@pytest.mark.parametrize("noise", [0.1, 1e-9])
+@torch.no_grad()
+def test_variances_keep_their_digits_in_roots_that_do_not_grow_with_the_signal(noise, swept, device):
+    windows, x = gt.Windows.sliding(np.arange(500), 12), torch.linspace(-20, 530, 211, dtype=F64)[:, None]
+    model = banded(windows, matern(2.5, 20.0) + matern(1.5, 3.0, 0.0), None, "mean", noise=noise).to(device)
+    found, expected = (solver.condition(*problem_of(model)) for solver in (SWEEP, SOLVERS["dense"]))
+    ratio = found.moments(x.to(device)).variance / expected.moments(x.to(device)).variance
+    assert (ratio - 1).abs().max() < 1e-13 / noise * 100
+    assert max(root.shape[1] for root in found._roots) < 80
+
+
+def test_variances_have_a_gradient_though_the_first_were_asked_without_one(swept):
+    model = banded("even", "matern32")
+    found, expected = (solver.condition(*problem_of(model)) for solver in (SWEEP, SOLVERS["dense"]))
+    with torch.inference_mode():
+        found.moments(X)
+    totals = (each.moments(X).variance.sum() for each in (found, expected))
+    assert_close(*(gradient(total, model.kernel.parameters()) for total in totals))

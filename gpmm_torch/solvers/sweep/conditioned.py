@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from ...devices import chunks
 from ...kernels.assembly import Mixture
@@ -22,7 +23,7 @@ from ...structure import find_sites
 from ..base import Deferring, Moments, Solver, System
 from ..cholesky import shared
 from .cells import Cells, profiles_at
-from .factor import Factor, Solution, advanced
+from .factor import Factor, Solution
 from .gradients import pulls
 from .layout import plan
 
@@ -42,7 +43,7 @@ class SweepConditioned(Deferring):
         super().__init__(system, residual, otherwise)
         self._cells, self._system, self._batch = Cells.of(system), system.in_float64(), system.batch_shape
         self._factor = Factor.of(self._cells)
-        self._weights = self._cells.weights.split_with_sizes(self._cells.layout.fronts, 1)
+        self._roots: list[Tensor] = []  # found for the first variance, here or in what is `given` other data
         self.jitter = self._factor.jitter.view(self._batch).to(residual.dtype)
         self._pulls = self._by_columns(self._pulled, residual.unsqueeze(-1))
 
@@ -87,7 +88,7 @@ class SweepConditioned(Deferring):
 
     def mixture_moments(self, query: Mixture, measured: bool = False) -> Moments:
         windows = query.windows
-        if windows.size > 1 or windows.batch_shape or windows.requires_grad or self._too_many(windows.count):
+        if windows.size > 1 or windows.batch_shape or windows.requires_grad or self._is_slow(windows.count):
             return self.other.mixture_moments(query, measured)
         latent, x = self._system.measured if measured else self._system.latent, windows.points[:, 0]
         parts = [(self._means(points), self._explained_at(points)) for points in self._located(latent, x)]
@@ -97,10 +98,12 @@ class SweepConditioned(Deferring):
         both = torch.broadcast_tensors(mean * weights, variance * weights.square())
         return Moments(*(values.to(self.residual.dtype) for values in both))
 
-    def _too_many(self, points: int) -> bool:
-        """Whether it pays to factorise again: here the cost of a variance grows with N."""
+    def _is_slow(self, points: int) -> bool:
+        """Whether it pays to factorise again. With a gradient, each root has a row for every later window."""
         system = self.system
-        if (cost := points * plan(system).query_cost) < plan(system).cost:
+        if not self._factor.log_determinant.requires_grad:
+            return False
+        if (cost := (points + system.windows.count) * plan(system).row_cost) < plan(system).cost:
             return False
         other = self._otherwise(system)
         return cost > other.cost(system) + points * other.query_cost(system)
@@ -142,6 +145,9 @@ class SweepConditioned(Deferring):
         def at_sites(profile: Profile) -> Tensor:
             return at_cells(profile)[..., 1:-1].index_select(-2, homes)
 
+        def at_cuts(profile: Profile | None) -> Tensor:
+            return at_cells(profile)[..., :: cells.shape[1] - 1].index_select(-2, homes)
+
         matrices = []
         for part in latent.parts() or ():
             apart = lags if part.warp is None else at_points(part.warp) - at_sites(part.warp)
@@ -150,9 +156,8 @@ class SweepConditioned(Deferring):
             matrices.append(
                 matrix if part.scale is None else matrix * at_sites(part.scale) * at_points(part.scale)
             )
-        cuts, state = cells[:, :: cells.shape[1] - 1][homes].split(1, -1), State(latent.terms, x.device)
-        ahead, behind = state.with_ends(lambda functions: functions(at_points(None)).movedim(-3, -1), *cuts)
-        parts = sum(matrices[1:], matrices[0]), behind.squeeze(-2), ahead.squeeze(-2)
+        ahead, behind = State(latent.terms, x.device).with_cuts(at_points, at_cuts)
+        parts = sum(matrices[1:], matrices[0]), behind, ahead
         cross = torch.cat([each.expand(*self._batch, -1, -1) for each in parts], -1)
         cross = cross.view(len(self._cells.prior), len(x), cross.shape[-1])
         counts = torch.searchsorted(homes, torch.arange(len(cells) + 1, device=x.device)).diff().tolist()
@@ -166,14 +171,12 @@ class SweepConditioned(Deferring):
         return self._by_columns(at_points, self._pulls)[..., 0].index_select(-1, points.places)
 
     def _explained_at(self, points: _Points) -> Float[Tensor, "*batch P"]:
-        """By substitution from each point's cell on. With the inverse, small variances would drown."""
-        state = self._factor.steps[0].doubt.shape[1]
-        left = self._pulls.new_zeros(len(self._cells.prior), state, 0)
-        total = left[:, 0]
-        for step, weights, cross in zip(self._factor.steps, self._weights, points.cross, strict=True):
-            own, near = cross.split_with_sizes([weights.shape[2], state], 1)
-            new = torch.bmm(weights, own).baddbmm_(step.known, near)
-            white, left = step.eliminated(torch.cat([advanced(step.foretold, left), new], 2))
-            earlier = -(near * torch.bmm(step.doubt, near)).sum(1)
-            total = torch.cat([total, earlier], 1) + white.square().sum(1)
-        return total.index_select(1, points.places).view(*self._batch, -1)
+        """By the observations that end in each point's cell or later, and by the earlier ones."""
+        if not self._roots:
+            with self._as_factorised():
+                self._roots[:] = list(self._factor.roots())[::-1]
+        parts = []
+        for step, root, cross in zip(self._factor.steps, self._roots, points.cross, strict=True):
+            white, near = torch.bmm(root, cross), cross[:, -step.doubt.shape[1] :]
+            parts.append(vecdot(white, white, dim=1) - vecdot(near, torch.bmm(step.doubt, near), dim=1))
+        return torch.cat(parts, 1).index_select(1, points.places).view(*self._batch, -1)

@@ -138,6 +138,26 @@ class Factor(NamedTuple):
             of_state = _symmetric(torch.bmm(step.foretold.mT, by_state))
             later = _bordered(inverse[:, :kept, :kept], by_state.narrow(1, 0, kept), of_state)
 
+    def roots(self) -> Iterator[Float[Tensor, "B rows c+2*d"]]:
+        """From the last front to the first: roots of what the inverse makes of its weights and `known`.
+
+        A variance from them is a sum of squares. From the inverse itself, a small one would drown. Their rows
+        are rotated into as few as they have columns, unless there is a gradient, which that would spoil.
+        """
+        last = self.steps[-1]
+        state, most = last.doubt.shape[1], max(step.columns.shape[1] for step in self.steps)
+        identity = torch.eye(most, dtype=last.doubt.dtype, device=last.doubt.device)
+        later = last.doubt[:, :0]
+        for index, step in reversed(list(enumerate(self.steps))):
+            (count, rows, size), kept = step.columns.shape, self._kept(index)
+            own, foretold = step.columns.split_with_sizes([size - state, state], 2)
+            sums = identity[:rows, :kept].expand(count, -1, -1)
+            white, left = step.eliminated(torch.cat([own, sums, foretold], 2))
+            root, later = torch.cat([white, torch.bmm(later, left)], 1).tensor_split([size - state], 2)
+            yield root.contiguous()
+            if not later.requires_grad and later.shape[1] > 1.5 * later.shape[2]:
+                later = torch.linalg.qr(later, mode="r").R
+
     def _retreated(self, index: int, front: Float[Tensor, "B m R"]) -> Float[Tensor, "B p+d R"]:
         """Fᵀ times `front`."""
         state = torch.bmm(self.steps[index].foretold.mT, front)

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     width: int
     cost: float  # as `Solver.cost`
     query_cost: float
+    row_cost: float  # of carrying a row of a root through half of the fronts
     values: int  # roughly, that one signal holds at once
 
 
@@ -85,9 +86,9 @@ def _cheapest(
         flops = (2 * inner + 5 * state) * squares + 3 * rows * inner**2 + cut.eliminating
         calls = _CALL + _TERM * terms + _STEP * cut.cells
         cost = calls / max(batch, 1) + _CELL * cut.cells + _ENTRY * entries + _FLOP * flops
-        # A point meets the sites of its cell, and is then carried through half of the fronts.
-        query = 2 * _ENTRY * inner * (1 + varying) + _FLOP * (inner * rows / 2 + 3 * squares / inner)
-        return Plan(cut.width, cost, query, int(entries))
+        # A point meets the sites of its cell, and then that cell's root.
+        query = 2 * _ENTRY * inner * (1 + varying) + _FLOP * inner * rows / cut.cells
+        return Plan(cut.width, cost, query, _FLOP * (inner * rows / 2 + 3 * squares / inner), int(entries))
 
     return min(map(planned, cuts), key=lambda each: each.cost)
 
