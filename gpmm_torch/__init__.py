@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from .posterior import Posterior as Posterior
     from .prediction import Prediction as Prediction
     from .results import BatchRecovery as BatchRecovery
-    from .results import ImageRecovery as ImageRecovery
     from .results import Recovery as Recovery
     from .results import load as load
+    from .results.image import ImageRecovery as ImageRecovery
     from .training import FitReport as FitReport
     from .training import fit as fit
     from .weights import SoftmaxWeights as SoftmaxWeights
@@ -52,7 +52,7 @@ _HOMES = {
     "BatchRecovery": "results",
     "load": "results",
     "recover_image": "image_call",
-    "ImageRecovery": "results",
+    "ImageRecovery": "results.image",
     "read_table": "io.tables",
 }
 _MODULES = ("analysis", "cluster", "errors")

@@ -96,3 +96,8 @@ def test_the_model_needs_no_library_beyond_those_of_torch_and_gpytorch():
 def test_every_export_loads_and_is_in_the_reference(name):
     assert getattr(gt, name).__doc__
     assert f"`{name}" in (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+def test_recovering_signals_loads_nothing_that_only_images_need():
+    program = "import sys, gpmm_torch as gt; gt.recover, gt.load; print('gpmm_torch.images' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"

@@ -1,5 +1,7 @@
 """The `gpmm` command. Nothing here imports torch or pandas until a command runs."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -20,6 +22,7 @@ _COMMANDS = (recover, predict, image, demo)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A usage error, or --help, raises SystemExit."""
+    atexit.register(gc.freeze)  # or Python ends by looking for cycles among all of torch's objects
     parser = Parser(
         prog="gpmm",
         description="Recover a signal, with error bars, from blurred, averaged or noisy observations of it.",

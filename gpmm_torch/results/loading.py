@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import torch
 from gpytorch.kernels import Kernel
 
 from ..devices import ignoring_default_device, resolve_device
 from ..files import PathLike
-from ..storage import read_saved
-from ..storage.images import SavedImage
-from .image import ImageRecovery
+from ..storage import Saved, read_saved
 from .several import BatchRecovery, Member
 from .single import Recovery
+
+if TYPE_CHECKING:
+    from .image import ImageRecovery
 
 
 @ignoring_default_device()
@@ -35,7 +38,9 @@ def load(
     place = resolve_device(device)
     with torch.inference_mode(False):
         saved = read_saved(path, kernel).to(place)
-    if isinstance(saved, SavedImage):
+    if not isinstance(saved, Saved):
+        from .image import ImageRecovery
+
         image = ImageRecovery(saved.model, saved.kind, saved.moments)
         image.metadata = saved.metadata
         return image

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -17,8 +17,10 @@ from ..recovery.parts import Part, Verdict
 from ..windows import Windows
 from .clocks import with_version1_calendar
 from .container import read_record, write_record
-from .images import SavedImage
 from .records import Writer
+
+if TYPE_CHECKING:
+    from .images import SavedImage
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,10 @@ class Saved:
 
 def save(saved: Saved | SavedImage, path: PathLike) -> None:
     """Write one file, whole or not at all."""
-    if isinstance(saved, SavedImage):
-        record = saved.record()
-    else:
+    if isinstance(saved, Saved):
         record = vars(saved) | {"names": [_label(name) for name in saved.names]}
+    else:
+        record = saved.record()
     record |= {
         "metadata": _as_json(saved.metadata),
         "kind": replace(saved.kind, name=_label(saved.kind.name), device="cpu"),
@@ -66,6 +68,8 @@ def read_saved(path: PathLike, kernel: Kernel | None = None) -> Saved | SavedIma
         )
     record["metadata"] = metadata = json.loads(record["metadata"])
     if record["content"] == "image":
+        from .images import SavedImage
+
         return SavedImage.of(record)
     if "ensemble" in record:  # version 1 kept a single signal in fields of its own
         record["parts"] = (Part(record["windows"], record.pop("ensemble"), (0,)),)
