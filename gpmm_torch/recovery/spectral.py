@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..observations import Rows
-from ..training.quasi_newton import differentiated, minimise
+from ..training.quasi_newton import Minima, differentiated, minimise
 from .features import difference_periodogram, filled, taper
 from .groups import ranks, repeats
 from .sensors import Sensors
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 _SMOOTH_TERMS = 5
+_CONTENDERS = 24
 
 
 class Proposals(NamedTuple):
@@ -43,14 +44,20 @@ def proposals(signals: Signals, sensors: Sensors) -> Proposals:
     signals = signals.take(middle(signals, signals.policy.searched), 2)
     if (taps := _taps(signals)) is None:
         return found
-    whittle = _Whittle(signals, sensors, taps)
-    z = whittle.start(found)
-    scales = torch.full_like(z[0], 0.002)
-    covariance = torch.diag(scales).expand(len(z), -1, -1)
+    whittle, size = _Whittle(signals, taps), sensors.basis.shape[-1]
+
+    def loss(found: Proposals, rows: Tensor, z: Tensor) -> Tensor:
+        shape, spectrum = z.tensor_split([size], -1)
+        gain = whittle.gain(sensors.weights(found.hypothesis[rows], shape))
+        return whittle.loss(gain, found.signal[rows], spectrum) + 0.6 * shape.square().sum(-1)
+
+    gain = whittle.gain(sensors.weights(found.hypothesis, found.z))
+    z = torch.cat([found.z, whittle.start(gain, found.signal)], -1)
+    covariance = _first_covariance(z)
     # Successive halving: most starts show within a few steps that they lead nowhere.
-    for steps, survivors in ((8, 2 + 2 * len(sensors.basis.mT)), (40, 3)):
-        loss = partial(differentiated, partial(whittle.loss, found))
-        minima = minimise(loss, z, covariance, steps=steps, tolerance=0.02)
+    for steps, survivors in ((8, 2 + 2 * size), (40, 3)):
+        with_gradient = partial(differentiated, partial(loss, found))
+        minima = minimise(with_gradient, z, covariance, steps=steps, tolerance=0.02)
         scores = sensors.log_priors[found.hypothesis] - minima.loss
         # Free weights always fit at least as well, so the special shapes compete only with each other.
         special = (found.hypothesis > 0).long()
@@ -58,7 +65,7 @@ def proposals(signals: Signals, sensors: Sensors) -> Proposals:
         scores = scores.masked_fill(repeats(scores, groups, 0.03 if steps < 40 else 0.2), -torch.inf)
         best = ((ranks(scores, groups) < survivors - special) & scores.isfinite()).nonzero()[:, 0]
         z, covariance = minima.z[best], minima.covariance[best]
-        found = Proposals(found.signal[best], found.hypothesis[best], z[:, : sensors.basis.shape[-1]])
+        found = Proposals(found.signal[best], found.hypothesis[best], z[:, :size])
     return found
 
 
@@ -73,19 +80,27 @@ def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | Non
     shapes = torch.cat(
         [weights.new_zeros(1, longest).index_add(1, taps, weights[None]), steps <= steps[:, None]]
     )
-    rows, nothing = torch.arange(len(shapes), device=taps.device), weights.new_zeros(len(shapes), 0)
-    sensors = Sensors((), shapes.log(), nothing, nothing.sum(-1), nothing[1:], rows, rows, nothing)
-    whittle, found = (
-        _Whittle(signals, sensors, steps.double()),
-        Proposals(torch.zeros_like(rows), rows, nothing),
-    )
-    loss = partial(differentiated, partial(whittle.loss, found))
-    losses = minimise(loss, whittle.start(found), steps=60, tolerance=0.02).loss
-    size, power = int(losses.argmin()), whittle.power[0] / (whittle.differencing @ whittle.blur)
+    whittle, signal = _Whittle(signals, steps.double()), steps[:1]
+    gains = whittle.gain(shapes / shapes.sum(-1, keepdim=True))
+
+    def fitted(gains: Tensor, z: Tensor, covariance: Tensor | None, steps: int) -> Minima:
+        loss = partial(differentiated, lambda rows, z: whittle.loss(gains[rows], signal, z))
+        return minimise(loss, z, covariance, steps=steps, tolerance=0.02)
+
+    # A few steps show which lengths may contend with the weights, which come first.
+    z = whittle.start(gains, signal)
+    rough = fitted(gains, z, _first_covariance(z), 6)
+    rows = torch.cat([signal, 1 + rough.loss[1:].argsort()[:_CONTENDERS]])
+    losses = fitted(gains[rows], rough.z[rows], None, 60).loss
+    size, power = int(rows[losses.argmin()]), whittle.power[0] / (whittle.differencing @ whittle.blur)
     # Without a lobe beyond its first zero, a flat window may only be imitating a smooth signal.
     lobe = power[int(2.4 * len(power) / max(size, 4)) : math.ceil(3.6 * len(power) / max(size, 4))]
     lobed = size < 4 or bool(lobe.median() > 3 * power[-len(power) // 3 :].median())
     return size if lobed and losses[0] - losses.min() > 8 else None
+
+
+def _first_covariance(z: Float[Tensor, "R P"]) -> Float[Tensor, "R P P"]:
+    return torch.diag_embed(torch.full_like(z, 0.002))
 
 
 def _taps(signals: Rows) -> Float[Tensor, " M"] | None:
@@ -101,13 +116,13 @@ def _taps(signals: Rows) -> Float[Tensor, " M"] | None:
 class _Whittle:
     """The periodogram against |H|² times a smooth spectrum, plus noise, as blurred by the taper."""
 
-    def __init__(self, signals: Rows, sensors: Sensors, taps: Tensor) -> None:
+    def __init__(self, signals: Rows, taps: Tensor) -> None:
         lattice, values = signals.windows.lattice, filled(signals)
         assert lattice is not None
         steps = torch.arange(lattice.size, device=taps.device)
         values = values[..., torch.searchsorted(lattice.index, steps)]
         count = lattice.size - 1
-        self.sensors, self.members = sensors, values.shape[1]
+        self.members = values.shape[1]
         self.power = difference_periodogram(values, count)[:, 2:]
         self.power = self.power / self.power.mean(-1, keepdim=True).clamp_min(1e-300) + 1e-14
         fine = math.pi * (torch.arange(count, dtype=taps.dtype, device=taps.device) + 0.5) / count
@@ -121,23 +136,22 @@ class _Whittle:
         warped = 2 * (fine / math.pi).sqrt() - 1
         self.smooth = torch.stack([(k * warped.acos()).cos() * 3 / max(k, 1) for k in range(_SMOOTH_TERMS)])
 
-    def start(self, found: Proposals) -> Tensor:
-        """Each start's weights, the smooth spectrum that fits them in the log domain, and little noise."""
-        gain = self._gain(self.sensors.weights(found.hypothesis, found.z)) @ self.blur
-        design = self.smooth @ self.blur
-        inverse = torch.linalg.inv(design @ design.mT + torch.eye(_SMOOTH_TERMS).to(design))
-        floor = self.power.sort(-1).values[:, self.power.shape[-1] // 20][found.signal].unsqueeze(-1)
-        coefficients = ((self.power[found.signal] / gain.clamp_min(1e-6)).log() + 0.58) @ design.mT @ inverse
-        return torch.cat([found.z, coefficients, floor.log() / 5], -1)
+    def gain(self, weights: Float[Tensor, "R M"]) -> Float[Tensor, "R F"]:
+        """|H|²."""
+        return (weights @ self.waves).square().unflatten(-1, (2, -1)).sum(-2)
 
-    def loss(self, found: Proposals, rows: Tensor, z: Tensor) -> Tensor:
-        shape, coefficients, noise = z.split([len(self.sensors.basis.mT), _SMOOTH_TERMS, 1], -1)
-        gain = self._gain(self.sensors.weights(found.hypothesis[rows], shape))
+    def start(self, gain: Float[Tensor, "R F"], signal: Int[Tensor, " #R"]) -> Tensor:
+        """The smooth spectrum that fits in the log domain, and little noise."""
+        design = self.smooth @ self.blur
+        inverse = torch.linalg.inv_ex(design @ design.mT + torch.eye(_SMOOTH_TERMS).to(design)).inverse
+        floor = self.power.sort(-1).values[:, self.power.shape[-1] // 20][signal].unsqueeze(-1)
+        logs = (self.power[signal] / (gain @ self.blur).clamp_min(1e-6)).log() + 0.58
+        return torch.cat([logs @ design.mT @ inverse, (floor.log() / 5).expand(len(gain), 1)], -1)
+
+    def loss(self, gain: Float[Tensor, "R F"], signal: Int[Tensor, " #R"], z: Tensor) -> Float[Tensor, " R"]:
+        coefficients, noise = z.split([_SMOOTH_TERMS, 1], -1)
         spectrum = gain * (coefficients @ self.smooth).exp() + (5 * noise).exp() * self.differencing
         expected = (spectrum @ self.blur).clamp_min(1e-15)
-        misfit = (expected.log() + self.power[found.signal[rows]] / expected).sum(-1)
+        misfit = (expected.log() + self.power[signal] / expected).sum(-1)
         # Tapering leaves about one independent ordinate in two.
-        return self.members * misfit / 2 + (shape.square().sum(-1) + 0.2 * z.square().sum(-1)) / 2
-
-    def _gain(self, weights: Tensor) -> Tensor:
-        return (weights @ self.waves).square().unflatten(-1, (2, -1)).sum(-2)
+        return self.members * misfit / 2 + 0.1 * z.square().sum(-1)
