@@ -56,6 +56,15 @@ def ignoring_default_device() -> Iterator[None]:
         yield
 
 
+def unrecorded(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Where gradients are off, inference mode, which makes a CPU's small calls a tenth cheaper.
+
+    What is made inside may be read outside, but not changed there or saved for a backward pass.
+    """
+    is_free = device.type == "cpu" and not torch.is_grad_enabled()
+    return torch.inference_mode() if is_free else contextlib.nullcontext()
+
+
 def rounds_products(device: torch.device) -> bool:
     """Whether float32 matrices may be multiplied there with fewer digits, as TF32 does with ten bits."""
     backend: Any = torch.backends.cuda if device.type != "cpu" else torch.backends.mkldnn

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .devices import unrecorded
 from .errors import InputError
 from .fixed_point import accelerated, with_gradient
 from .observations import Rows
@@ -68,39 +68,41 @@ def first_heights(rows: Rows, floor: Tensor | float) -> Float[Tensor, "... L"]:
 
 
 def next_heights(process: Process, rows: Rows, solver: str = "auto") -> Float[Tensor, "... L"]:
-    """One step. Going up, it follows the tangent: the link itself could overshoot by orders of magnitude."""
+    """One step."""
+    with unrecorded(rows.y.device):
+        g = Conditional(process, rows, solver).latent_site_means()
+    return heights_for(process, g)
+
+
+def heights_for(process: Process, g: Float[Tensor, "... L"]) -> Float[Tensor, "... L"]:
+    """From the mean of g. Going up, they follow the tangent: the link could overshoot a thousandfold."""
     link, around = process.link, process.around
     assert link is not None and around is not None
-    g, height = Conditional(process, rows, solver).latent_site_means(), around.exp()
+    height = around.exp()
     tangent = height + link.slope(around) * (g - link.inverse(around)).clamp_min(0)
     return torch.minimum(link.log_height(g), (tangent + _NEGLIGIBLE * height.mean(-1, keepdim=True)).log())
 
 
-def settle(
-    step: Callable[[Tensor], Tensor],
-    around: Tensor,
-    steps: int,
-    tolerance: float,
-    patience: float = math.inf,
-) -> Settled:
-    """Repeat `step` until no height moves by more than the share `tolerance`. Each signal stops by itself.
+def cautious(target: Float[Tensor, "... L"], around: Float[Tensor, "... L"]) -> Float[Tensor, "... L"]:
+    """The `target`, with a long fall cut to its logarithm: the pull that sends a height down fades with it.
 
-    At a sharp knee a few heights can swing for ever. A signal whose moves have not shrunk for `patience`
-    steps stops where they were least.
+    That keeps heights from swinging near their mode, but is slow to get there from afar.
     """
+    step = (target - around).nan_to_num(0.0, 0.0, 0.0)
+    return around + torch.where(step < 0, -step.abs().log1p(), step)
+
+
+def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, tolerance: float) -> Settled:
+    """Repeat `step` until no height moves by more than the share `tolerance`. Each signal stops by itself."""
     damping, done = _Damping(), torch.zeros_like(around[..., :1], dtype=torch.bool)
-    best, least, idle = around, torch.full_like(around[..., :1], torch.inf), torch.zeros_like(done).long()
     for _ in range(steps):
         target = step(around)
         target = torch.where(target.isfinite(), target, around)
         before, after = around.exp(), target.exp()
         moved = (after - before).abs() / (before + 10 * _NEGLIGIBLE * before.mean(-1, keepdim=True))
-        better = ((size := moved.norm(dim=-1, keepdim=True)) < least) & (idle < patience)
-        best, least, idle = torch.where(better, around, best), size.minimum(least), (idle + 1) * ~better
-        stalled = (idle >= patience) & ~done
-        around = torch.where(done, around, torch.where(stalled, best, around + damping(target - around)))
-        done = done | ((moved.amax(-1, keepdim=True) < tolerance) & ~stalled)
-        if (done | stalled).all():
+        around = torch.where(done, around, around + damping(target - around))
+        done = done | (moved.amax(-1, keepdim=True) < tolerance)
+        if done.all():
             break
     return Settled(around, done[..., 0])
 

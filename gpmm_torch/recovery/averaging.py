@@ -14,7 +14,7 @@ from .candidates import label, shows_response
 from .ensemble import Components
 from .forms import FORMS, Form, is_cut_short
 from .groups import log_shares, log_totals
-from .inference import linearised
+from .inference import Settling, linearised
 from .ingredients import Regression, Season
 from .modes import Modes, best_modes
 from .sensors import resolves_measurements
@@ -28,8 +28,9 @@ _FEW = 100  # observations, which leave the parameters in much doubt, and whose 
 _SLIGHT = 0.3  # of a pair of draws
 _PAIRS = ((1000, 4), (2000, 2), (5000, 1))  # of draws, beyond so many observations
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
-#: As `settle` takes them, for the heights of a link: of the best parameters alone, and of each draw.
-_SETTLED, _NEARLY_SETTLED = (200, 1e-7), (20, 2e-2, 3)
+#: For the heights of a link under the best parameters alone. A draw's start from the mode's, and take a few
+#: steps: fewer for a long signal, whose draws lie closer.
+_SETTLED = Settling(200, 1e-7)
 
 
 def best_only(found: list[Modes]) -> list[Components]:
@@ -155,7 +156,9 @@ def _draws(
 ) -> list[Components]:
     """With every term evaluated. Without `cycles`, nothing is added for what the windows cannot see."""
     objective, found = modes.objective, []
-    cases = linearised(objective, modes.cases, z, *(_SETTLED if cycles is None else _NEARLY_SETTLED))
+    is_long = objective.signals.windows.count > objective.signals.policy.searched
+    how = _SETTLED if cycles is None else Settling(4 if is_long else 6, is_near=True)
+    cases = linearised(objective, modes.cases, z, how)
     fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
     doubt = next((p.covariates.doubt for p in objective.candidate if isinstance(p, Regression)), None)
     for rows in [slice(None)] if objective.batched else objective.chunks(len(z)):

@@ -177,7 +177,8 @@ def _link(settings: Settings, signals: Signals) -> Stage:
         options += [Positive("signal", certain)] * has_steps
         options += [Positive("readings", certain)] * (not (has_steps and are_totals) and not signals.exact)
     scales = bool(settings.period) or settings.indicators is not None
-    links = (replace(link, scales=scales) for link in options or [Positive(certain=True)])
+    # Counts come first: where they win it is by far, and the rest are then soon given up.
+    links = (replace(link, scales=scales) for link in options[::-1] or [Positive(certain=True)])
     return Stage(tuple(links), certain or settings.positive is True)
 
 

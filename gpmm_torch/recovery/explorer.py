@@ -161,7 +161,7 @@ class Explorer:
             rival = largest(prior + held - losses, contest, len(best)) - 3 * objective.size
             return prior + held - torch.maximum(best, rival)[contest]
 
-        effort = Effort(policy.steps, policy.tolerance)
+        effort = Effort(policy.steps)
         if bonus is None:
             cases, minima, bonus = fitted(objective, cases, z, covariance, limit, effort, slopes)
         else:

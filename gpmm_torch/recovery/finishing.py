@@ -20,6 +20,7 @@ from .objective import Cases
 
 _VERY_LONG = 5000  # observations, whose steps are dear, and which leave one clear winner
 _LIKELY = 0.05
+_BORROWED = 8  # the further slack about borrowed heights and scales, which are settled to some nats at best
 
 
 def finished(whole: Explorer, found: list[Modes], catalogue: Catalogue) -> list[Modes]:
@@ -70,16 +71,16 @@ def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Mo
     root = root_of_inverse(identity + ratio * (torch.linalg.inv(modes.root @ modes.root) - identity))
     # Between kernels the evidence will be divided by twice this.
     slack = max(2, math.sqrt(count / policy.trusted) / 2)
-    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), policy.tolerance * slack)
-    how = modes.z, root @ root, _no_limit, effort
+    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), slack, refits=True)
+    how = modes.z, root @ root, _no_limit
     if lenders is None:
         cases, minima, bonus = fitted(
-            objective, objective.with_first_state(Cases(modes.signal, modes.hypothesis)), *how
+            objective, objective.with_first_state(Cases(modes.signal, modes.hypothesis)), *how, effort
         )
     else:
         lenders = whole.of(lenders, modes.signal)
         cases, bonus = replace(lenders.cases, hypothesis=modes.hypothesis), lenders.bonus
-        minima = optimised(objective, cases, *how)
+        minima = optimised(objective, cases, *how, effort._replace(slack=_BORROWED * slack))
     whole.keep(modes := whole.scored(objective, cases, minima, bonus, root))
     return modes
 

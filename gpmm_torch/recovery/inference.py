@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..linearisation import next_heights, settle
+from ..linearisation import cautious, next_heights, settle
 from ..training.quasi_newton import Loss, Minima, minimise
 from .groups import latest
 from .information import covariance_root
@@ -23,13 +22,25 @@ if TYPE_CHECKING:
 #: From every row's loss to the loss at which each would tie with the best so far.
 Limit = Callable[[Tensor], Tensor]
 
-#: The steps and the tolerance for the heights of a link, while the parameters are still moving.
-_ROUGHLY = (4, 0.02)
-
 
 class Effort(NamedTuple):
     steps: int
-    tolerance: float
+    slack: float = 1.0  # by which the policy's tolerances are multiplied
+    refits: bool = (
+        False  # whether the parameters start near their optimum, and only heights and scales afresh
+    )
+
+
+class Settling(NamedTuple):
+    """How far the heights of a link are followed."""
+
+    steps: int
+    tolerance: float = 0.02
+    is_near: bool = False  # whether they start so, and take `cautious` steps
+
+
+#: While the parameters are still moving, and after sweeps that have moved the heights too.
+_ROUGHLY, _ONCE_MORE = Settling(4), Settling(1, is_near=True)
 
 
 class Fitted(NamedTuple):
@@ -60,15 +71,15 @@ def optimised(
     objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None, limit: Limit, effort: Effort
 ) -> Minima:
     """The parameters alone, with any heights and scales as they stand."""
-    margin, loss = objective.signals.policy.hopeless / 2, objective.bound(cases)
+    policy, loss = objective.signals.policy, objective.bound(cases)
     first, covariance = _start(loss, objective, cases, z, covariance)
     return minimise(
         loss,
         z,
         covariance,
         steps=effort.steps,
-        tolerance=effort.tolerance,
-        give_up=lambda losses: limit(losses) + margin,
+        tolerance=policy.tolerance * effort.slack,
+        give_up=lambda losses: limit(losses) + policy.hopeless / 2,
         first=first,
     )
 
@@ -91,6 +102,7 @@ class _Round(NamedTuple):
     minima: Minima
     bonus: Float[Tensor, " R"]
     following: Cases  # with the next scales
+    gained: Float[Tensor, " R"]  # by the parameters
 
 
 def _alternated(
@@ -113,15 +125,13 @@ def _alternated(
     for _ in range(policy.rounds):
         here, guess = (z, covariance) if best is None else (best.z[rows], best.covariance[rows])
         before = total[rows], bonus[rows]
-        some, minima, bonus[rows], moved = _round(objective, moved, here, guess, *before, effort)
+        some, minima, bonus[rows], moved, gained = _round(objective, moved, here, guess, *before, effort)
         gain, total[rows] = total[rows] - minima.loss + bonus[rows], minima.loss - bonus[rows]
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
         if best is None:  # scales may take hold only once the parameters have made room for them
-            gain = torch.full_like(gain, torch.inf)
-        minima = minima._replace(
-            converged=gain < policy.round_tolerance * effort.tolerance / policy.tolerance
-        )
+            gain = 2 * gained + (policy.hopeless if slopes is None else torch.inf)
+        minima = minima._replace(converged=gain < policy.round_tolerance * effort.slack)
         best = best or minima
         for whole, part in zip((*best, *cases.state.values()), (*minima, *some.state.values()), strict=True):
             whole[rows] = part.clone()
@@ -144,16 +154,21 @@ def _round(
     effort: Effort,
 ) -> _Round:
     """From the `total` so far: the loss less the `bonus`."""
-    cases = linearised(objective, swept(objective, cases, z, total), z, *_ROUGHLY)
+    policy = objective.signals.policy
+    sweeps = policy.sweeps_on_the_whole if effort.refits else policy.sweeps
+    has_both = HEIGHTS in cases.state and bool(tails(objective))
+    together = effort.refits and has_both and objective.lattice(cases, z) is not None
+    cases = swept(objective, cases, z, total, sweeps, policy.sweep_tolerance * effort.slack, together)
+    cases = linearised(objective, cases, z, _ONCE_MORE if together else _ROUGHLY)
     loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
     first, covariance = _start(loss, objective, cases, z, covariance)
-    policy, shift = objective.signals.policy, (total + bonus - first[0]).abs().nan_to_num(0.0, 0.0)
-    tolerance = (policy.share_of_shift * shift).clamp_min(effort.tolerance)
+    shift = (total + bonus - first[0]).abs().nan_to_num(0.0, 0.0)
+    tolerance = (policy.share_of_shift * shift).clamp_min(policy.tolerance * effort.slack)
     minima = minimise(loss, z, covariance, steps=policy.steps_in_round, tolerance=tolerance, first=first)
     following = cases
     if isinstance(loss, _Remembering):
         following, bonus = updated(objective, cases, minima.z, loss.at(minima.z))
-    return _Round(cases, minima, bonus, following)
+    return _Round(cases, minima, bonus, following, first[0] - minima.loss)
 
 
 class _Remembering:
@@ -176,9 +191,7 @@ class _Remembering:
         return every.take(rows[0].scatter_reduce(0, row, places, "amax"))
 
 
-def linearised(
-    objective: Objective, cases: Cases, z: Tensor, steps: int, tolerance: float, patience: float = math.inf
-) -> Cases:
+def linearised(objective: Objective, cases: Cases, z: Tensor, how: Settling) -> Cases:
     """`cases` with the heights of any link at their mode."""
     if HEIGHTS not in cases.state:
         return cases
@@ -186,9 +199,10 @@ def linearised(
     def settled(cases: Cases, z: Tensor) -> Tensor:
         def step(heights: Tensor) -> Tensor:
             prior, rows = objective.model(cases.with_state({HEIGHTS: heights}), z)
-            return next_heights(prior.process, rows, objective.solver)
+            target = next_heights(prior.process, rows, objective.solver)
+            return cautious(target, heights) if how.is_near else target
 
-        return settle(step, cases.state[HEIGHTS], steps, tolerance, patience).around
+        return settle(step, cases.state[HEIGHTS], how.steps, how.tolerance).around
 
     parts = [settled(cases[rows], z[rows]) for rows in objective.chunks(len(z))]
     return cases.with_state({HEIGHTS: torch.cat(parts)})

@@ -65,11 +65,8 @@ def _is_informed(objective: Objective, cases: Cases, z: Tensor) -> bool:
     if not objective.batched or objective.signals.windows.count <= _FEW[KNEE.name in objective.names]:
         return False
     prior, system = objective.outline(cases, z)
-    lattice = SiteLattice.of(system.windows, system.latent)
     is_plain = not isinstance(prior.log_density, Tensor)  # a further prior has a curvature of its own
-    return (
-        is_plain and lattice is not None and lattice.multiplies(system.latent) and bool(not_toeplitz(system))
-    )
+    return is_plain and objective.lattice(cases, z) is not None and bool(not_toeplitz(system))
 
 
 def _information(objective: Objective, cases: Cases, z: Tensor, moves: Tensor) -> Float[Tensor, "R P P"]:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..kernels.latent import Latent
+from ..kernels.lattice import SiteLattice
+from ..linearisation import heights_for
 from ..observations import Rows
-from ..process import Process
+from ..process import Process, sites_of
 from ..solvers.base import System
 from ..solvers.choose import SOLVERS, choose_solver
 from ..training.quasi_newton import Loss, checked, differentiated
@@ -59,6 +61,7 @@ class Slopes(NamedTuple):
     alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
     pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
     by_state: Float[Tensor, "R S K"]  # of the log likelihood, for some parts of the state side by side
+    heights: Float[Tensor, "R S L"]  # the next of a link
 
     def take(self, rows: Tensor) -> Slopes:
         return Slopes(*(each[rows] for each in self))
@@ -136,11 +139,13 @@ class Objective:
 
         return evaluate
 
-    def slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool = False) -> Slopes:
-        """From one factorisation. The gradient by z is zero unless it is asked for."""
+    def slopes(
+        self, cases: Cases, z: Tensor, names: list[str], by_z: bool = False, heights: bool = False
+    ) -> Slopes:
+        """From one factorisation. Unless asked for, the gradient by z is zero and the heights are empty."""
         if len(chunks := self.chunks(len(z))) == 1:
-            return self._slopes(cases, z, names, by_z)
-        parts = [self._slopes(cases[rows], z[rows], names, by_z) for rows in chunks]
+            return self._slopes(cases, z, names, by_z, heights)
+        parts = [self._slopes(cases[rows], z[rows], names, by_z, heights) for rows in chunks]
         return Slopes(*map(torch.cat, zip(*parts, strict=True)))
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
@@ -163,6 +168,12 @@ class Objective:
             self._outline = prior, prior.process.system(rows)[0]
         return self._outline
 
+    def lattice(self, cases: Cases, z: Tensor) -> SiteLattice | None:
+        """That of the sites, if it gives products with their covariance."""
+        system = self.outline(cases, z)[1]
+        lattice = SiteLattice.of(system.windows, system.latent)
+        return lattice if lattice is not None and lattice.multiplies(system.latent) else None
+
     def chunks(self, count: int, length: int | None = None) -> list[slice]:
         length = length or (rows_at_once(self.signals) if self.batched else 1)
         return [slice(start, start + length) for start in range(0, count, length)]
@@ -179,7 +190,7 @@ class Objective:
         return self.chunks(len(z), max(1, _TOEPLITZ_ENTRIES // count) if recurs else None), "toeplitz"
 
     @torch.enable_grad()
-    def _slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool) -> Slopes:
+    def _slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool, heights: bool) -> Slopes:
         leaves, z = {name: cases.state[name].detach().requires_grad_() for name in names}, z.detach()
         prior, rows = self.model(cases.with_state(leaves), z.requires_grad_(by_z))
         system, residual = prior.process.system(rows)
@@ -189,7 +200,12 @@ class Objective:
         loss, gradient = checked(loss, found.pop() if by_z else torch.zeros_like(z))
         with torch.no_grad():
             alpha = alpha.nan_to_num(0.0)
-            return Slopes(loss, gradient, alpha, system.pulls(alpha), -torch.cat(found, -1).nan_to_num(0.0))
+            pulls, by_state = system.pulls(alpha), -torch.cat(found, -1).nan_to_num(0.0)
+            following = pulls[..., :0]
+            if heights and (lattice := self.lattice(cases, z)) is not None:
+                prior_mean = prior.process.mean_at(sites_of(system.windows).points)
+                following = heights_for(prior.process, prior_mean + lattice.times(system.latent, pulls))
+        return Slopes(loss, gradient, alpha, pulls, by_state, following)
 
     def _loss(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
         prior, rows = self.model(cases, z)

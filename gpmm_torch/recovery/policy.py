@@ -98,6 +98,7 @@ class Policy:
     #: Within a round the scales are updated this often, or until an update changes the evidence this little.
     sweeps: int = 3
     sweep_tolerance: float = 2.0
+    sweeps_on_the_whole: int = 8  # of a long signal, whose parameters are nearly known from its stretches
     #: The excess kurtosis from which heavy tails are fitted at all.
     heavy: float = 0.6
     #: How many of the bases are fitted under a link or outliers, which cost more, and under jumps or bursts,

@@ -7,41 +7,51 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..linearisation import cautious
 from ..training.scales import Cavities, inferred
-from .ingredients import Tails
+from .ingredients import HEIGHTS, Tails
 from .objective import Cases, Objective, Slopes
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+_HEIGHT_STEP = 0.8  # how far the heights of a link move in one update of the scales
 
 
 def tails(objective: Objective) -> list[Tails]:
     return [part for part in objective.candidate if isinstance(part, Tails)]
 
 
-def swept(objective: Objective, cases: Cases, z: Tensor, total: Tensor) -> Cases:
-    """Update the scales until the `total`, the loss less the bonus, has settled. Each row stops by itself."""
+def swept(
+    objective: Objective, cases: Cases, z: Tensor, total: Tensor, sweeps: int, tolerance: float, heights: bool
+) -> Cases:
+    """Update the scales until the `total`, the loss less the bonus, has settled. Each row stops by itself.
+
+    The `heights` of a link can move with them, at no further factorisation.
+    """
     if not tails(objective):
         return cases
-    policy, rows, some = objective.signals.policy, torch.arange(len(z), device=z.device), cases
+    rows, some = torch.arange(len(z), device=z.device), cases
     cases = cases.with_state({name: value.clone() for name, value in cases.state.items()})
-    for left in reversed(range(policy.sweeps)):
-        some, bonus = updated(objective, some, z, slopes := slopes_of(objective, some, z))
+    for left in reversed(range(sweeps)):
+        some, bonus = updated(objective, some, z, slopes := slopes_of(objective, some, z, heights=heights))
         for name, value in some.state.items():
             cases.state[name][rows] = value
-        is_moving = (slopes.loss - bonus - total).abs() > policy.sweep_tolerance
+        is_moving = (slopes.loss - bonus - total).abs() > tolerance
         if not left or len(going := is_moving.nonzero()[:, 0]) == 0:
             break
         rows, some, z, total = rows[going], some[going], z[going], (slopes.loss - bonus)[going]
     return cases
 
 
-def slopes_of(objective: Objective, cases: Cases, z: Tensor, by_z: bool = False) -> Slopes:
-    return objective.slopes(cases, z, [part.name for part in tails(objective)], by_z)
+def slopes_of(
+    objective: Objective, cases: Cases, z: Tensor, by_z: bool = False, heights: bool = False
+) -> Slopes:
+    return objective.slopes(cases, z, [part.name for part in tails(objective)], by_z, heights)
 
 
 def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tuple[Cases, Tensor]:
-    """The next scales, and the bonus of these: what heavy tails add to the log evidence."""
+    """The next scales and any heights, and the bonus of these: what heavy tails add to the log evidence."""
     values, signals = objective.values(cases, z), objective.signals_of(cases.signal)
     bonus = torch.zeros_like(z[:, 0])
     for part, cavity in zip(tails(objective), cavities(objective, cases, z, slopes), strict=True):
@@ -56,6 +66,9 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
         stddev = torch.lerp(variances.sqrt(), part.aimed_at(found).sqrt(), part.step)
         state = {part.name: stddev.square(), f"{label}.shares": found.shares, f"{label}.large": found.large}
         cases = cases.with_state({key: value.unsqueeze(1) for key, value in state.items()})
+    if slopes.heights.numel():
+        around = cases.state[HEIGHTS]
+        cases = cases.with_state({HEIGHTS: around.lerp(cautious(slopes.heights, around), _HEIGHT_STEP)})
     return cases, bonus
 
 

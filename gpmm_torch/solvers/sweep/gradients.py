@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...devices import unrecorded
 from .cells import Cells
-from .factor import Factor, Solution
+from .factor import Factor, Solution, Whitened
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -23,13 +25,33 @@ class Gradients(NamedTuple):
     rhs: Float[Tensor, "B N R"]
 
 
+class _Share(NamedTuple):
+    """One cell's part of the gradients, and of what they are made of."""
+
+    by_weights: Float[Tensor, "B m c+d"]  # with no rows, unless it is wanted
+    by_prior: Float[Tensor, "B 1 c+d c+2*d"]
+    diagonal: Float[Tensor, "B k"]
+    alpha: Float[Tensor, "B k R"]
+
+
 def gradients(
-    cells: Cells, factor: Factor, solution: Solution, grad: Float[Tensor, "B R"], with_weights: bool
+    cells: Cells, factor: Factor, whitened: Whitened, grad: Float[Tensor, "B R"], with_weights: bool
 ) -> Gradients:
     """Of the columns' log densities, times `grad`. They are NaN where the factorisation failed."""
-    grad, size = (grad + 0 * factor.jitter.unsqueeze(-1)).unsqueeze(1), cells.prior.shape[-2]
-    total, priors = -grad.sum(-1, keepdim=True), cells.prior.unbind(1)
-    by_weights, by_prior, diagonals, alphas = [], [], [], []
+    grad = (grad + 0 * factor.jitter.unsqueeze(-1)).unsqueeze(1)
+    with unrecorded(grad.device):
+        shares = list(_shares(cells, factor, factor.substitute(whitened), grad, with_weights))[::-1]
+    by_weights, by_prior, diagonal, alpha = (torch.cat(each, 1) for each in zip(*shares, strict=True))
+    by_prior.narrow(-1, 0, cells.prior.shape[-2]).div_(2)
+    by_noise = ((alpha.square() * grad).sum(-1) - grad.sum(-1) * diagonal) / 2
+    return Gradients(by_weights if with_weights else None, by_prior, by_noise, -alpha * grad)
+
+
+def _shares(
+    cells: Cells, factor: Factor, solution: Solution, grad: Float[Tensor, "B 1 R"], with_weights: bool
+) -> Iterator[_Share]:
+    """From the last cell to the first."""
+    total, priors, size = -grad.sum(-1, keepdim=True), cells.prior.unbind(1), cells.prior.shape[-2]
     for index, inverse in zip(reversed(range(len(priors))), factor.inverses(), strict=True):
         alpha, step = solution.fronts[index], factor.steps[index]
         columns = step.columns.narrow(2, 0, cells.prior.shape[-1])
@@ -37,17 +59,12 @@ def gradients(
         pulled.narrow(2, size, step.doubt.shape[1]).sub_(solution.states[index].mT)
         # Twice the gradient by the front, times the columns.
         by_mixed = (inverse.product.narrow(2, 0, columns.shape[2]) * total).baddbmm_(alpha * grad, pulled)
-        by_prior.append(torch.bmm(columns.narrow(2, 0, size).mT, by_mixed))
-        diagonals.append(inverse.diagonal)
-        alphas.append(alpha.narrow(1, 0, step.lower.shape[1]))
-        if with_weights:
-            by_weights.append(torch.bmm(by_mixed, priors[index].mT))
-    by_priors, alpha = torch.stack(by_prior[::-1], 1), torch.cat(alphas[::-1], 1)
-    by_priors.narrow(-1, 0, size).div_(2)
-    by_noise = ((alpha.square() * grad).sum(-1) + total[:, 0] * torch.cat(diagonals[::-1], 1)) / 2
-    return Gradients(
-        torch.cat(by_weights[::-1], 1) if with_weights else None, by_priors, by_noise, -alpha * grad
-    )
+        yield _Share(
+            torch.bmm(by_mixed, priors[index].mT) if with_weights else columns[:, :0, :size],
+            torch.bmm(columns.narrow(2, 0, size).mT, by_mixed).unsqueeze(1),
+            inverse.diagonal,
+            alpha.narrow(1, 0, step.lower.shape[1]),
+        )
 
 
 def pulls(cells: Cells, factor: Factor, solution: Solution) -> Float[Tensor, "B C c+2*d R"]:

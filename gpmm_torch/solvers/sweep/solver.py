@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ...devices import unrecorded
 from ...kernels.derivatives import retraced
 from ...kernels.terms import broadcast
 from ..base import Conditioned, Likelihood, Solver, System
@@ -92,16 +93,17 @@ def _log_density(layout: Layout, *tensors: Tensor) -> tuple[Float[Tensor, "B R"]
 class _LogDensity(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, layout: Layout, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        value, ctx.factor, ctx.whitened = _log_density(layout, *tensors)
+        with unrecorded(tensors[0].device):
+            value, ctx.factor, ctx.whitened = _log_density(layout, *tensors)
         ctx.layout, jitter = layout, ctx.factor.jitter.clone()
         ctx.save_for_backward(*tensors)
         ctx.mark_non_differentiable(jitter)
-        return value, jitter
+        return value.clone(), jitter
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         layout, tensors = ctx.layout, ctx.saved_tensors
         if torch.is_grad_enabled():
             return None, *retraced(lambda *t: _log_density(layout, *t)[0], tensors, [grad])
-        cells, solution = Cells(layout, *tensors[:-1]), ctx.factor.substitute(ctx.whitened)
-        return None, *gradients(cells, ctx.factor, solution, grad, ctx.needs_input_grad[1])
+        cells = Cells(layout, *tensors[:-1])
+        return None, *gradients(cells, ctx.factor, ctx.whitened, grad, ctx.needs_input_grad[1])
