@@ -10,7 +10,7 @@ import torch
 from .batch.flow import Execution, recover_batch
 from .batch.inputs import is_batch, read_batch
 from .containers import Kind, aligned, as_pandas
-from .devices import ignoring_default_device, resolve_device
+from .devices import ignoring_default_device, moved, resolve_device
 from .errors import InputError, ShapeError
 from .files import PathLike
 from .model import warn_of_coarse_quadrature
@@ -152,7 +152,7 @@ def _recover_one(windows: Any, y: Any, settings: Settings, device: torch.device,
             f"The windows have batch shape {tuple(windows.batch_shape)}, but y is one signal. Give one "
             "set of N windows, or a row of y for each set."
         )
-    values = checked_observations(y, windows).detach().to(device, torch.float64).view(1, -1)
+    values = moved(checked_observations(y, windows).detach().double(), device).view(1, -1)
     settings = checked_settings(windows, settings)
     settings = replace(settings, noise=checked_noise(settings.noise, values))
     ensemble = fit_ensemble(windows, values.unsqueeze(0), settings)

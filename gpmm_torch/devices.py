@@ -56,6 +56,12 @@ def ignoring_default_device() -> Iterator[None]:
         yield
 
 
+def moved(tensor: torch.Tensor, device: torch.device | str) -> torch.Tensor:
+    """A plain `to` waits for a GPU even when it sends. That is needless: unpinned memory is read at once."""
+    sends = tensor.device.type == "cpu" and torch.device(device).type != "cpu"
+    return tensor.to(device, non_blocking=sends and not tensor.is_pinned())
+
+
 def unrecorded(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Where gradients are off, inference mode, which makes a CPU's small calls a tenth cheaper.
 

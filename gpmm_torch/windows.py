@@ -6,13 +6,13 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .devices import require_memory
+from .devices import moved, require_memory
 from .errors import GPMMWarning, InputError, ShapeError
 from .inputs import Clock
 from .structure import Lags, Lattice, Sites, find_lags, find_lattice, find_sites, shared_offsets
@@ -56,6 +56,7 @@ class Windows:
     align: str | None = None
     #: The times that the caller dated the observations by, on the clock. Only to pair them with a labelled y.
     labels: Tensor | None = None
+    _host: Windows | None = None
 
     def __init__(self, locations: Any, dims: int = 1) -> None:
         clock = Clock.of(locations)
@@ -332,23 +333,33 @@ class Windows:
     @property
     def lags(self) -> Lags | None:
         """The distinct differences between shared offsets."""
-        if (offsets := self.offsets) is None:
+        if self.offsets is None:
             return None
-        return self.once("lags", lambda: find_lags(offsets.cpu(), self.rounding))
+        return self.once("lags", lambda: find_lags(cast(Tensor, self.on_host.offsets), self.rounding))
 
     @property
     def lattice(self) -> Lattice | None:
         """The lattice that the anchors lie on, for one-dimensional windows with shared offsets."""
         if self.offsets is None or self.dims > 1 or self.batch_shape or self.requires_grad:
             return None
-        return self.once("lattice", lambda: find_lattice(self.anchors[:, 0].cpu(), self.rounding))
+        return self.once("lattice", lambda: find_lattice(self.on_host.anchors[:, 0], self.rounding))
 
     @property
     def sites(self) -> Sites | None:
         """The distinct locations, indexed by the (N, M) measurement."""
         if "sites" not in self._found and (self.batch_shape or self.requires_grad):
             return None
-        return self.once("sites", lambda: find_sites(self.points.cpu(), self.rounding))
+        return self.once("sites", lambda: find_sites(self.on_host.points, self.rounding))
+
+    @property
+    def on_host(self) -> Windows:
+        """On the CPU, where structure is found. Windows that came from there need not be read back."""
+        if self.device.type == "cpu":
+            return self
+        with torch.inference_mode(False), torch.no_grad():
+            host = self._on("cpu") if self._host is None else self._host
+        self._host = None if self.requires_grad else host  # an optimiser may move them
+        return host
 
     def once(self, name: str, find: Callable[[], Found]) -> Found:
         """A named tuple of structure, found on the first call and kept on the device of the windows."""
@@ -397,12 +408,18 @@ class Windows:
 
     def to(self, device: torch.device | str) -> Windows:
         """These windows on another device."""
-        moved = self._changed(self._base.to(device))
-        moved.offsets, moved.measure = (
-            t if t is None else t.to(device) for t in (self.offsets, self.measure)
+        host = None if self.requires_grad else self if self.device.type == "cpu" else self._host
+        other = (host if host is not None and torch.device(device).type == "cpu" else self)._on(device)
+        other._host = None if other.device.type == "cpu" else host
+        return other
+
+    def _on(self, device: torch.device | str) -> Windows:
+        other = self._changed(moved(self._base, device))
+        other.offsets, other.measure = (
+            t if t is None else moved(t, device) for t in (self.offsets, self.measure)
         )
-        moved._found = {name: _moved(found, moved.device) for name, found in self._found.items()}
-        return moved
+        other._found = {name: _moved(found, other.device) for name, found in self._found.items()}
+        return other
 
     def detach(self) -> Windows:
         """These windows as constants, so that their structure can be used."""
@@ -424,7 +441,7 @@ class Windows:
     def map(self, function: Callable[[Tensor], Tensor]) -> Windows:
         """With a stand-in of equal values, such as a detached copy, for the tensor of locations."""
         other = copy.copy(self)
-        other._base = function(self._base)
+        other._base, other._host = function(self._base), None
         return other
 
     def select(self, index: Tensor | slice) -> Windows:
@@ -455,7 +472,7 @@ class Windows:
 
     def _changed(self, base: Tensor) -> Windows:
         other = copy.copy(self)
-        other._base, other._found = base, {}
+        other._base, other._found, other._host = base, {}, None
         return other
 
     def __len__(self) -> int:
@@ -483,7 +500,7 @@ def unexamined(points: Float[Tensor, "*batch N M D"]) -> Windows:
 def _moved(found: Any, device: torch.device) -> Any:
     if found is None:
         return None
-    return type(found)(*(field.to(device) if isinstance(field, Tensor) else field for field in found))
+    return type(found)(*(moved(field, device) if isinstance(field, Tensor) else field for field in found))
 
 
 def _rounding(values: Tensor) -> float:

@@ -15,7 +15,7 @@ PACKAGE = Path(gt.__file__).parent
 LAYERS = [
     "errors devices repeatable pickling files",
     "time",
-    "inputs structure windows weights noise snapshot observations containers",
+    "inputs structure windows weights noise snapshot transfers observations containers",
     "kernels",
     "solvers",
     "links gamma means sensors process fixed_point linearisation prediction posterior model layer",

@@ -18,6 +18,7 @@ from ..recovery.search import search
 from ..recovery.sensors import Sensors, sensors_for
 from ..recovery.shared_sensor import Group, Guesses, Optima, Pool
 from ..recovery.signals import Signals
+from ..transfers import sent
 from ..weights import LEARNT
 from .jobs import Job
 from .shared_model import as_one_problem, spread
@@ -84,7 +85,7 @@ def _starts(groups: list[Group], sensors: Sensors) -> Guesses:
         found += best_modes(search(_stacked(group.signals), sensors, scout, group.solver), 3, torch.inf)
     hypothesis, z = sensors.standing, sensors.basis.new_zeros(len(sensors.standing), sensors.basis.shape[-1])
     for modes in reversed(found):
-        best = modes[modes.evidence.argsort(descending=True)[:4]]
+        best = sent(modes[modes.evidence.argsort(descending=True)[:4]], z.device)
         hypothesis, z = torch.cat([best.hypothesis, hypothesis]), torch.cat([best.sensor, z])
     return Guesses(hypothesis, z)
 

@@ -102,8 +102,9 @@ class _Comb(NamedTuple):
     @classmethod
     def of(cls, windows: Windows) -> _Comb | None:
         def find() -> _Comb | None:
-            assert windows.lags is not None and windows.lattice is not None
-            lags, lattice = windows.lags.points[:, 0].cpu(), windows.lattice
+            host = windows.on_host
+            assert host.lags is not None and host.lattice is not None
+            lags, lattice = host.lags.points[:, 0], host.lattice
             stride = round(lattice.step / float(lags[1] - lags[0])) if len(lags) > 1 else 0
             if not 1 <= stride <= len(lags) / 4:  # with more, the transforms would cost what they save
                 return None
@@ -241,11 +242,11 @@ def _by_bumps(latent: Latent, mixture: Mixture) -> Tensor:
 
 
 def _blocks(windows: Windows, nodes: SiteLattice | None) -> Blocks:
-    sites = windows.sites
+    sites = windows.on_host.sites
     assert sites is not None
     if nodes is None:
         return windows.once("blocks of sites", lambda: Blocks.of(sites.index))
-    return windows.once("blocks of nodes", lambda: Blocks.of(nodes.sites[sites.index]))
+    return windows.once("blocks of nodes", lambda: Blocks.of(nodes.nodes_of(windows)))
 
 
 def _mixing_cost(blocks: Blocks) -> float:

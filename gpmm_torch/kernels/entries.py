@@ -34,11 +34,8 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, windows: Windows, lattice: SiteLattice) -> Entries:
         def find() -> Entries:
-            assert windows.sites is not None
-            nodes = lattice.sites[windows.sites.index].cpu()
-            used = (
-                torch.ones_like(nodes) if windows.measure is None else windows.measure.cpu().expand_as(nodes)
-            )
+            nodes, measure = lattice.nodes_of(windows), windows.on_host.measure
+            used = torch.ones_like(nodes) if measure is None else measure.expand_as(nodes)
             listed, (first, last) = used.flatten().nonzero()[:, 0], nodes.aminmax(dim=-1)
             span = int((last - first).max()) + 1
             start = first.clamp_max(len(lattice.nodes) - span)

@@ -32,12 +32,19 @@ class SiteLattice(NamedTuple):
         """None unless the windows have one, and `latent` has `parts`."""
         if windows.dims > 1 or windows.sites is None or not (latent.stationary or latent.kernel is None):
             return None
-        return windows.once("site lattice", lambda: cls._find(windows))
+        return windows.once("site lattice", lambda: cls._find(windows.on_host))
+
+    @classmethod
+    def nodes_of(cls, windows: Windows) -> Int[Tensor, "N M"]:
+        """The node of each measurement, on the host, for windows that have a lattice."""
+        lattice, sites = cls.of(windows.on_host, Latent()), windows.on_host.sites
+        assert lattice is not None and sites is not None
+        return lattice.sites[sites.index]
 
     @classmethod
     def _find(cls, windows: Windows) -> SiteLattice | None:
         assert windows.sites is not None
-        points = windows.sites.points[:, 0].cpu()
+        points = windows.sites.points[:, 0]
         found = find_lattice(points, windows.rounding)
         if found is None or found.step <= 2 * windows.resolution or found.size > _MOST_NODES * len(points):
             return None

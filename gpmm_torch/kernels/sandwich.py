@@ -30,7 +30,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, columns: Int[Tensor, "N M"]) -> Blocks:
         """From the `columns` that each row fills."""
-        runs = [(int(run.min()), int(run.max()) + 1) for run in columns.cpu().split(_ROWS)]
+        runs = [(int(run.min()), int(run.max()) + 1) for run in columns.split(_ROWS)]
         reaches = itertools.accumulate((end for _, end in runs), max)
         count, blocks, total = len(columns), [], 0
         for top, (start, end), reach in zip(range(0, count, _ROWS), runs, reaches, strict=True):

@@ -89,7 +89,7 @@ class Term:
         if self.shape == "white":
             return variance * (lags.abs() <= self.lengthscale.unsqueeze(-2)).all(-1)
         power = 2 if self.shape == "rbf" else 1
-        rate = RATES[self.shape] / self.lengthscale**power
+        rate = RATES[self.shape] / (self.lengthscale if power == 1 else self.lengthscale.square())
         scaled = lags
         if self.lengthscale.shape[-1] > 1:
             scaled, rate = lags / self.lengthscale.unsqueeze(-2), torch.full_like(variance, RATES[self.shape])

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..repeatable import running_sum, summed
+from ..repeatable import summed
+from ..transfers import computed, sent
 from .candidates import label, shows_response
 from .ensemble import Components
 from .forms import FORMS, Form, is_cut_short
@@ -70,9 +71,12 @@ def _noting_cuts(components: list[Components], found: list[Modes]) -> list[Compo
     if (sensors := found[0].objective.sensors) is None or not sensors.is_form:
         return components
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
-    weights = torch.cat([m.objective.values(m.cases, m.z)["weights"] for m in found])
+    weights = torch.cat(
+        [m.objective.sensors.on_host.weights(m.hypothesis, m.sensor) for m in found if m.objective.sensors]
+    )
     shares = log_shares(evidence, signal).exp() * is_cut_short(weights)
     cut = summed(shares, signal, len(found[0].objective.signals)).unsqueeze(-1)
+    cut = sent(cut, found[0].objective.signals.device)
     return [replace(each, notes=each.notes | {"cut short": cut[each.signal]}) for each in components]
 
 
@@ -88,12 +92,12 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
     evidence, signal = torch.cat([m.evidence for m in found]), torch.cat([m.signal for m in found])
     sensor = torch.cat([m.sensor_groups for m in found]).unique(return_inverse=True)[1]
     policy = objective.signals.policy
-    temperature = (objective.signals.features["count"][signal] / policy.trusted).sqrt().clamp_min(1)
+    temperature = (objective.signals.on_host.features["count"][signal] / policy.trusted).sqrt().clamp_min(1)
     of_sensor = log_totals(evidence, sensor)
     if (sensors := objective.sensors) is not None and (
         sensors.is_form or not resolves_measurements(objective.signals.windows)
     ):
-        prior = sensors.log_priors[torch.cat([m.hypothesis for m in found])]
+        prior = sensors.on_host.log_priors[torch.cat([m.hypothesis for m in found])]
         doubt = _doubt_of_widths(found, FORMS[sensors.names[0]])[signal] if sensors.is_form else 1.0
         of_sensor = prior + (of_sensor - prior) / (doubt * temperature)
     return log_shares(of_sensor + log_shares(evidence / temperature, sensor), signal).exp()
@@ -101,7 +105,7 @@ def mode_probabilities(found: list[Modes]) -> Float[Tensor, " R"]:
 
 def _doubt_of_widths(found: list[Modes], form: Form) -> Float[Tensor, " B"]:
     """By how much the evidence between widths is cut, unless the best prior shows the response."""
-    signals = found[0].objective.signals
+    signals = found[0].objective.signals.on_host
     doubt = torch.full_like(signals.features["count"], signals.policy.doubt_of_widths * form.doubt)
     for modes in best_modes(found, 1):
         if shows_response(modes.objective.candidate):
@@ -119,22 +123,23 @@ def _sampled(
     count = modes.objective.signals.y.shape[-1]
     tries = 4 if count <= (_FEW if modes.cases.state else 4 * _FEW) else 2
     quota = (share * pairs - _SLIGHT * (count > _FEW)).ceil().long()
-    counts, device = quota * tries + 1, share.device
-    row = torch.arange(len(modes), device=device).repeat_interleave(counts)
-    place = torch.arange(len(row), device=device) - (counts.cumsum(0) - counts)[row]
-    normal = _normal_points(pairs * tries + 1, modes.z.shape[-1], seed).to(device)[place]
+    counts = quota * tries + 1
+    row = torch.arange(len(modes)).repeat_interleave(counts)
+    place = torch.arange(len(row)) - (counts.cumsum(0) - counts)[row]
+    normal = _normal_points(pairs * tries + 1, modes.z.shape[-1], seed)[place]
     move = (modes.root[row] @ normal.unsqueeze(-1))[..., 0]
     losses = modes.loss[row]
     if len(away := (place > 0).nonzero()[:, 0]):
         tried = modes[row[away].repeat(2)]
-        both = modes.objective.loss(tried.cases, tried.z + torch.cat([move[away], -move[away]]))
+        points = tried.z + torch.cat([move[away], -move[away]])
+        both = computed(modes.objective.signals.device, modes.objective.loss, tried.cases, points)
         losses[away] = both.view(2, -1).mean(0)
     log_weight = log_shares(normal.square().sum(-1) / 2 - losses - _MODE_HANDICAP * (place == 0), row)
     # Truncation (Ionides, 2008) keeps one lucky pair from standing for the whole mode.
     weight = log_shares(torch.minimum(log_weight, -counts[row].double().log() / 2), row).exp()
     # Systematic resampling within each mode.
     quota = quota.clamp_min(1)
-    reached = ((running_sum(weight, 0) - row) * quota[row] + 0.5).floor()
+    reached = ((weight.cumsum(0) - row) * quota[row] + 0.5).floor()
     copies = reached - torch.where(place == 0, 0.0, reached.roll(1))
     shares = copies * (share / quota)[row]
     mirrored = shares * (place > 0) / 2
@@ -156,6 +161,7 @@ def _draws(
 ) -> list[Components]:
     """With every term evaluated. Without `cycles`, nothing is added for what the windows cannot see."""
     objective, found = modes.objective, []
+    modes, z, probability = sent((modes, z, probability), objective.signals.device)
     is_long = objective.signals.windows.count > objective.signals.policy.searched
     how = _SETTLED if cycles is None else Settling(4 if is_long else 6, is_near=True)
     cases = linearised(objective, modes.cases, z, how)
@@ -175,7 +181,9 @@ def _draws(
             else replace(prior, notes={k: v for k, v in prior.notes.items() if k != "event"})
         )
         periods = [c.period for c in cycles or () if c.hidden and (c in fitted or hidden is not None)]
-        prior = prior.noting(hidden=z.new_tensor(periods)) if periods else prior
+        prior = (
+            prior.noting(hidden=sent(torch.tensor(periods, dtype=z.dtype), z.device)) if periods else prior
+        )
         which = some.signal, probability[rows], some.hypothesis, modes.converged[rows]
         learnt = prior.process, prior.weights, prior.noise
         found.append(

@@ -9,6 +9,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 
 from ..errors import InputError
+from ..transfers import sent
 from .arguments import Settings, are_flat
 from .covariates import Covariates
 from .custom import Custom
@@ -114,6 +115,7 @@ def shows_response(candidate: Candidate) -> bool:
 
 def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalogue:
     given = None if settings.period is None else [period / scaling.unit for period in settings.period]
+    signals = signals.on_host
     if signals.weights is None and settings.weights in FORMS:
         usual = of_score(signals.windows, settings.weights, signals.y.new_zeros(1, 1))
         signals = replace(signals, weights=usual[None, None])  # to judge what the windows hide
@@ -126,7 +128,9 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     with_kicks = signals.policy.bases_with_kicks
     if settings.indicators is not None:
         indicators = settings.indicators.standard(scaling.origin, scaling.unit)
-        kernels = _with_indicators(kernels, Covariates.of(indicators, signals, cycles))
+        kernels = _with_indicators(
+            kernels, Covariates.of(indicators, sent(signals, scaling.origin.device), cycles)
+        )
         with_state = with_kicks = len(kernels)
     elif settings.kernel == "auto" and _may_be_a_table(settings, signals):
         kernels.insert(with_kicks, (Density(), *(p for p in kernels[0] if isinstance(p, Pace | Unresolved))))

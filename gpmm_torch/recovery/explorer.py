@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from ..training.quasi_newton import Minima, root_of_inverse
+from ..transfers import computed, fetched, sent
 from .candidates import Candidate, extends, shows_response
 from .groups import largest, ranks
 from .inference import Effort, fitted, optimised
@@ -25,15 +27,19 @@ _UNINFORMED = 0.03  # the first guess at the posterior variance of a parameter t
 
 
 class Explorer:
-    """The modes that have been `found` for a batch of signals, and the ways to reach more from them."""
+    """The modes that have been `found` for a batch of signals, and the ways to reach more from them.
+
+    It keeps its books on the host. Only its objectives are on the device of the `signals`.
+    """
 
     def __init__(self, signals: Signals, sensors: Sensors | None, solver: str) -> None:
-        self.signals, self.sensors, self.solver = signals, sensors, solver
+        self._given, self.device = (signals, sensors, solver), signals.device
+        self.signals, self.sensors = signals.on_host, sensors and sensors.on_host
         self.policy, self.found = signals.policy, list[Modes]()
         self.tried: dict[Candidate, Tensor] = {}  # the signals that each addition has been tried on
         #: The signals whose scales of some name showed no heavy tails, under a candidate without them.
         self.light: dict[tuple[Candidate, str], Tensor] = {}
-        self.best = torch.full_like(signals.features["span"], -torch.inf)  # each signal's best evidence
+        self.best = torch.full_like(self.signals.features["span"], -torch.inf)  # each signal's best evidence
 
     def leaders(self, count: int) -> list[Modes]:
         """The `count` best modes of each signal's best candidate."""
@@ -54,7 +60,7 @@ class Explorer:
 
     def of(self, modes: Modes, signal: Tensor) -> Modes:
         """From at most one mode for each signal, those of these signals."""
-        rows = torch.arange(len(modes), device=signal.device)
+        rows = torch.arange(len(modes))
         return modes[torch.zeros_like(self.best, dtype=torch.long).scatter(0, modes.signal, rows)[signal]]
 
     def restrict(self, found: list[Modes]) -> None:
@@ -87,23 +93,18 @@ class Explorer:
         objective, old = self.objective(candidate), parents.objective
         shared = [name for name in objective.names if name in old.names and not name.startswith(afresh)]
         known = {name: parents.z[:, old.names.index(name)] for name in shared}
-        cases = objective.with_first_state(parents.cases)
+        cases, z, slopes, is_heavy = _started(objective, parents, known)
         inherits = cases.state.keys() == parents.cases.state.keys()
-        if isinstance(candidate[-1], Bursts) and not inherits:  # jumps must not keep their places for free
-            cases = _blurred(cases, Bursts.runs[0] + 1)
-        z = objective.start(cases, known, parents.sensor)
         # The parents' covariance carries over too, which saves a Hessian.
-        carry = torch.zeros(objective.size, old.size, dtype=z.dtype, device="cpu")
+        carry = torch.zeros(objective.size, old.size, dtype=z.dtype)
         carry[objective.columns(shared), old.columns(shared)] = 1
-        root = carry.to(z.device) @ parents.root
-        covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1))).to(z.device)
-        slopes = None
-        if isinstance(candidate[-1], Tails) and candidate[-1].name not in parents.cases.state:
-            slopes = slopes_of(objective, cases, z)
-            is_heavy = heaviness(objective, cases, z, slopes) > self.policy.heavy
+        root = carry @ parents.root
+        covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1)))
+        if slopes is not None and isinstance(candidate[-1], Tails):
             key, rows = (old.candidate, candidate[-1].name), is_heavy.nonzero()[:, 0]
             self.light[key] = self.light.get(key, self.has(parents[:0])).scatter(0, cases.signal, ~is_heavy)
-            cases, z, covariance, slopes = cases[rows], z[rows], covariance[rows], slopes.take(rows)
+            cases, z, covariance = cases[rows], z[rows], covariance[rows]
+            slopes = slopes.take(sent(rows, self.device))
         if len(z) == 0:
             return
         before = self.best
@@ -123,7 +124,7 @@ class Explorer:
         objective, parents = modes.objective, self.of(modes.best(1), signal)
         cases = replace(parents.cases, signal=signal, hypothesis=hypothesis)
         z = torch.cat([parents.z[:, : len(objective.names)], sensor], -1)
-        return replace(parents, cases=cases, z=z, evidence=-objective.loss(cases, z))
+        return replace(parents, cases=cases, z=z, evidence=-computed(self.device, objective.loss, cases, z))
 
     def reached(self, starts: Modes, held: bool = False) -> Modes:
         """The modes that `starts` lead to. Their heights and scales may be `held` as they are."""
@@ -140,8 +141,9 @@ class Explorer:
         self.found.append(modes.distinct())
 
     def objective(self, candidate: Candidate) -> Objective:
-        sensors = self.sensors.trusted() if self.sensors and shows_response(candidate) else self.sensors
-        return Objective(candidate, self.signals, sensors, self.solver)
+        signals, sensors, solver = self._given
+        sensors = sensors.trusted() if sensors and shows_response(candidate) else sensors
+        return Objective(candidate, signals, sensors, solver)
 
     def fit(
         self,
@@ -154,18 +156,13 @@ class Explorer:
     ) -> Modes:
         """With the `bonus` of their scales, the cases' state stays as it is."""
         policy, prior = self.policy, self._log_prior(objective.candidate, cases)
-        held, (contest, best) = 0.0 if bonus is None else bonus, self._contests(objective, cases)
-
-        def limit(losses: Tensor) -> Tensor:
-            """Evidence is below prior - loss, so a row that ends above this loss is behind the best."""
-            rival = largest(prior + held - losses, contest, len(best)) - 3 * objective.size
-            return prior + held - torch.maximum(best, rival)[contest]
-
-        effort = Effort(policy.steps)
+        held = 0.0 if bonus is None else bonus
+        limit = _Limit(prior + held, *self._contests(objective, cases), 3 * objective.size)
+        how = objective, cases, z, covariance, limit, Effort(policy.steps)
         if bonus is None:
-            cases, minima, bonus = fitted(objective, cases, z, covariance, limit, effort, slopes)
+            cases, minima, bonus = computed(self.device, fitted, *how, slopes)
         else:
-            minima = optimised(objective, cases, z, covariance, limit, effort)
+            minima = computed(self.device, optimised, *how)
         total = minima.loss - bonus + held
         rows = (total.isfinite() & (total <= limit(total) + policy.hopeless / 2)).nonzero()[:, 0]
         root = self._roots(objective, cases, rows, minima, prior + bonus)
@@ -237,6 +234,44 @@ class Explorer:
         if len(near := (rough > best - self.policy.contending).nonzero()[:, 0]):
             root[near] = covariance_root(objective, cases[rows[near]], z[near], gradient[near], guess[near])
         return root
+
+
+class _Limit(NamedTuple):
+    """From every row's loss to that at which it would tie with the best. Evidence is below prior - loss."""
+
+    prior: Tensor
+    contest: Tensor
+    best: Tensor  # of each contest
+    occam: float  # the most that a rival's parameters are taken to cost
+
+    def __call__(self, losses: Tensor) -> Tensor:
+        rival = largest(self.prior - losses, self.contest, len(self.best)) - self.occam
+        return self.prior - torch.maximum(self.best, rival)[self.contest]
+
+
+class _Start(NamedTuple):
+    cases: Cases
+    z: Tensor
+    slopes: Slopes | None  # where tails are new. They stay on the device
+    is_heavy: Tensor  # whether those are worth fitting
+
+
+def _started(objective: Objective, parents: Modes, known: dict[str, Tensor]) -> _Start:
+    """From the `parents`, with the values of z that are `known` by name."""
+    last, old = objective.candidate[-1], parents.cases.state
+    cases, known, sensor = sent((parents.cases, known, parents.sensor), objective.signals.device)
+    cases = objective.with_first_state(cases)
+    if isinstance(last, Bursts) and cases.state.keys() != old.keys():  # jumps keep no places for free
+        cases = _blurred(cases, Bursts.runs[0] + 1)
+    z, slopes, is_heavy = (
+        objective.start(cases, known, sensor),
+        None,
+        torch.ones(len(parents), dtype=torch.bool),
+    )
+    if isinstance(last, Tails) and last.name not in old:
+        slopes = slopes_of(objective, cases, z)
+        is_heavy = heaviness(objective, cases, z, slopes) > objective.signals.policy.heavy
+    return fetched(_Start(cases, z, None, is_heavy))._replace(slopes=slopes)
 
 
 def _blurred(cases: Cases, width: int) -> Cases:

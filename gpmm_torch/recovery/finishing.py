@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..training.quasi_newton import root_of_inverse
+from ..transfers import computed, sent
 from .averaging import mode_probabilities
 from .candidates import Catalogue
 from .explorer import Explorer
@@ -67,20 +68,20 @@ def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Mo
         whole.signals.windows.count,
     )
     ratio = count / modes.objective.signals.windows.count
-    identity = torch.eye(objective.size, dtype=modes.z.dtype, device=modes.z.device)
+    identity = torch.eye(objective.size, dtype=modes.z.dtype)
     root = root_of_inverse(identity + ratio * (torch.linalg.inv(modes.root @ modes.root) - identity))
     # Between kernels the evidence will be divided by twice this.
     slack = max(2, math.sqrt(count / policy.trusted) / 2)
     effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), slack, refits=True)
     how = modes.z, root @ root, _no_limit
     if lenders is None:
-        cases, minima, bonus = fitted(
-            objective, objective.with_first_state(Cases(modes.signal, modes.hypothesis)), *how, effort
-        )
+        first = objective.with_first_state(sent(Cases(modes.signal, modes.hypothesis), whole.device))
+        cases, minima, bonus = computed(whole.device, fitted, objective, first, *how, effort)
     else:
         lenders = whole.of(lenders, modes.signal)
         cases, bonus = replace(lenders.cases, hypothesis=modes.hypothesis), lenders.bonus
-        minima = optimised(objective, cases, *how, effort._replace(slack=_BORROWED * slack))
+        effort = effort._replace(slack=_BORROWED * slack)
+        minima = computed(whole.device, optimised, objective, cases, *how, effort)
     whole.keep(modes := whole.scored(objective, cases, minima, bonus, root))
     return modes
 

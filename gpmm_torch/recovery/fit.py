@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
+from ..transfers import sent
 from ..windows import Windows
 from .arguments import Settings, are_separate
 from .averaging import averaged, best_only
@@ -31,8 +32,8 @@ def fit_ensemble(windows: Windows, y: Float[Tensor, "B S N"], settings: Settings
 
     A problem that no model gives a finite likelihood gets no components. If all are such, that is an error.
     """
-    signals, scaling = standardise(windows, y, settings)
-    return fit_signals(with_features(signals), scaling, settings)
+    signals, scaling = standardise(windows.on_host, y.cpu(), settings)
+    return fit_signals(*sent((with_features(signals), scaling), y.device), settings)
 
 
 @torch.inference_mode(False)
@@ -57,5 +58,5 @@ def fit_signals(signals: Signals, scaling: Scaling, settings: Settings) -> Ensem
     ensemble = Ensemble(completed(signals), scaling, tuple(components), names, settings.solver)
     if not signals.partly_exact or signals.windows.dims > 1:
         return ensemble
-    separate = signals.exact and signals.weights is not None and are_separate(signals.windows)
+    separate = signals.exact and signals.weights is not None and are_separate(signals.windows.on_host)
     return replace(ensemble, exact=signals.features["noisy"][0, 0] == 0, separate=separate)

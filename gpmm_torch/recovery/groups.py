@@ -29,7 +29,7 @@ def latest(take: Callable[[Tensor], T]) -> Callable[[Tensor], T]:
 
 
 def listed(rows: Tensor | slice) -> Tensor | slice:
-    """A mask as the rows that it picks. Each use of a mask would make the host wait for a GPU."""
+    """A mask as the rows that it picks. Each use of a mask would have to list them again."""
     if not isinstance(rows, Tensor) or rows.dtype != torch.bool:
         return rows
     return rows.nonzero()[:, 0] if len(rows) else slice(0)

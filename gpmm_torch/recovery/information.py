@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import chunks
+from ..devices import chunks, moved
 from ..kernels.lattice import SiteLattice
 from ..process import mixed, sites_of
 from ..solvers.base import System
 from ..solvers.choose import choose_solver
 from ..solvers.toeplitz import not_toeplitz
 from ..training.curvature import where
-from ..training.quasi_newton import Probes, curvature_root, root_of_inverse
+from ..training.quasi_newton import Probes, root_of_inverse
+from ..transfers import computed
 from .ingredients.positive import KNEE
 from .objective import Cases, Objective
 
@@ -35,18 +36,22 @@ def covariance_root(
     objective: Objective, cases: Cases, z: Tensor, gradient: Tensor, guess: Tensor | None = None
 ) -> Float[Tensor, "R P P"]:
     """As `curvature_root`, by the average information where that is sound and saves time."""
+    arguments = objective, cases, z, gradient, Probes.of(z, guess)
+    return moved(root_of_inverse(computed(objective.signals.device, _hessian, *arguments)), z.device)
+
+
+def _hessian(objective: Objective, cases: Cases, z: Tensor, gradient: Tensor, probes: Probes) -> Tensor:
     loss, rows = objective.bound(cases), torch.arange(len(z), device=z.device)
     if not _is_informed(objective, cases, z):
-        return curvature_root(loss, rows, z, gradient, guess)
-    probes = Probes.of(z, guess)
+        return probes.by_differences(loss, rows, z, gradient)
     parts = [_information(objective, cases[r], z[r], probes.moves[r]) for r in objective.chunks(len(z))]
     # Where the data give a variance only an upper limit, the loss is exponential in its logarithm.
     are_variances = torch.tensor([name.endswith(("variance", "noise")) for name in objective.names])
-    rates = objective.sds[cases.signal] * are_variances.to(z.device)
+    rates = objective.sds[cases.signal] * moved(are_variances, z.device)
     rates = pad(rates, (0, objective.size - len(objective.names)))
     hessian = probes.hessian(torch.cat(parts)) + torch.diag_embed(1 + (rates * (gradient - z)).clamp_min(0))
     if KNEE.name not in objective.names:
-        return root_of_inverse(hessian)
+        return hessian
     # A knee bends the residual itself. Its curvature is measured, along the valley that the others leave it.
     knee = objective.names.index(KNEE.name)
     axis = torch.eye(objective.size, dtype=z.dtype, device=z.device)[knee]
@@ -57,7 +62,7 @@ def covariance_root(
     value, slope = loss(rows, z + length.unsqueeze(-1) * valley[..., 0])
     miss = ((slope - gradient) / length.unsqueeze(-1)).unsqueeze(-1) - hessian @ valley
     mending = where(value.isfinite(), (miss - axis.unsqueeze(-1) * (valley.mT @ miss) / 2) * axis, 0.0)
-    return root_of_inverse(hessian + mending + mending.mT)
+    return hessian + mending + mending.mT
 
 
 def _is_informed(objective: Objective, cases: Cases, z: Tensor) -> bool:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Modes:
-    """R modes of one candidate, for any of the signals."""
+    """R modes of one candidate, for any of the signals. They are on the host, wherever its objective is."""
 
     objective: Objective
     cases: Cases
@@ -83,5 +83,5 @@ def best_modes(found: list[Modes], count: int, margin: float = torch.inf) -> lis
 
 def picked(found: list[Modes], kept: Bool[Tensor, " R"]) -> list[Modes]:
     """By one mask over all their rows."""
-    pairs = zip(found, kept.cpu().split([len(m) for m in found]), strict=True)  # one wait for them all
-    return [modes[keep.nonzero()[:, 0].to(kept.device)] for modes, keep in pairs if keep.any()]
+    pairs = zip(found, kept.split([len(m) for m in found]), strict=True)
+    return [modes[keep] for modes, keep in pairs if keep.any()]

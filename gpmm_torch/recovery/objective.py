@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import moved
 from ..kernels.latent import Latent
 from ..kernels.lattice import SiteLattice
 from ..linearisation import heights_for
@@ -151,7 +152,7 @@ class Objective:
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
         grid = itertools.product(*((0.0,) if p.name in known else p.starts for p in self.parameters))
-        tries = torch.tensor(list(itertools.islice(grid, 200)), dtype=sensor.dtype).to(sensor.device)
+        tries = moved(torch.tensor(list(itertools.islice(grid, 200)), dtype=sensor.dtype), sensor.device)
         zero = sensor.new_zeros(len(sensor))
         z = torch.stack([known.get(name, zero) for name in self.names], -1).unsqueeze(-2) + tries
         z = torch.cat([z, sensor.unsqueeze(-2).expand(-1, len(tries), -1)], -1)

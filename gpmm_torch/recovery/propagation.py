@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..devices import moved
 from ..linearisation import cautious
 from ..training.scales import Cavities, inferred
 from .ingredients import HEIGHTS, Tails
@@ -56,7 +57,7 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
     bonus = torch.zeros_like(z[:, 0])
     for part, cavity in zip(tails(objective), cavities(objective, cases, z, slopes), strict=True):
         label, variances = part.label, cases.state[part.name][:, 0]
-        sizes = part.unit(values, signals) * torch.tensor(part.sizes, dtype=z.dtype).to(z.device)
+        sizes = part.unit(values, signals) * moved(torch.tensor(part.sizes, dtype=z.dtype), z.device)
         found = inferred(
             cavity, sizes, cases.state[f"{label}.shares"][:, 0], part.runs, part.most_large(signals.policy)
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..transfers import computed
 from .candidates import Catalogue, Stage
 from .explorer import Explorer
 from .finishing import finished
@@ -45,21 +46,20 @@ def search(signals: Signals, sensors: Sensors | None, catalogue: Catalogue, solv
 def _scout(explorer: Explorer, catalogue: Catalogue, whole: Signals) -> Modes:
     """Fit one kernel under the standing hypotheses, and then from the proposals of a global search."""
     objective, sensors = explorer.objective(catalogue.bases[0]), explorer.sensors
-    everyone = torch.arange(len(explorer.signals), device=explorer.best.device)
+    everyone = torch.arange(len(explorer.signals))
     standing = everyone.new_zeros(1) if sensors is None else sensors.standing
     sensor = explorer.best.new_zeros(len(everyone), objective.size - len(objective.names))
-    z = objective.start(Cases(everyone, standing[0].expand(len(everyone))), {}, sensor)
+    z = computed(
+        explorer.device, objective.start, Cases(everyone, standing[0].expand(len(everyone))), {}, sensor
+    )
     signal, hypothesis = _pairs(everyone, standing)
     modes = explorer.fit(objective, Cases(signal, hypothesis), z[signal])
     if sensors is not None and len(sensors.starts) and len(modes):
-        starts = explorer.through(modes, *proposals(whole, sensors))
+        starts = explorer.through(modes, *proposals(whole.on_host, sensors, explorer.device))
         modes = modes.joined(explorer.reached(starts.best(5))).distinct()
         # Weights that were found freely may be explained more cheaply by a narrower hypothesis.
         free = modes[modes.hypothesis == 0].best(1)
-        row, hypothesis = _pairs(
-            torch.arange(len(free), device=everyone.device),
-            torch.arange(1, len(sensors.names), device=everyone.device),
-        )
+        row, hypothesis = _pairs(torch.arange(len(free)), torch.arange(1, len(sensors.names)))
         sensor = sensors.nearest(hypothesis, sensors.weights(free.hypothesis, free.sensor)[row])
         starts = explorer.through(modes, free.signal[row], hypothesis, sensor)
         modes = modes.joined(explorer.reached(starts.best(3))).distinct()

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..transfers import fetched, sent
 from ..windows import Windows
 from .forms import FORMS, STRAY, widths_of
 
@@ -46,6 +48,14 @@ class Sensors:
     start_hypotheses: Int[Tensor, " n"]
     starts: Float[Tensor, "n K"]
     is_form: bool = False  # whether z stretches a response of one form, and does not add to the logits
+
+    @property
+    def on_host(self) -> Sensors:
+        return self if self.basis.device.type == "cpu" else self._fetched
+
+    @cached_property
+    def _fetched(self) -> Sensors:
+        return fetched(self)
 
     def weights(self, hypotheses: Int[Tensor, " R"], z: Float[Tensor, "R K"]) -> Float[Tensor, "R M"]:
         centres, change = self.centres[hypotheses], (self.spreads[hypotheses] * z) @ self.basis.mT
@@ -129,7 +139,7 @@ def sensors_for(windows: Windows, kind: str) -> Sensors:
 
 def resolves_measurements(windows: Windows) -> bool:
     """Whether observations come as often as measurements. If not, a blur can pass for none."""
-    middle = windows[windows.count // 2 : windows.count // 2 + 1].points[0]
+    middle = windows.on_host[windows.count // 2 : windows.count // 2 + 1].points[0]
     return float((middle.amax(0) - middle.amin(0)).max()) > 0.9 * (windows.size ** (1 / windows.dims) - 1)
 
 
@@ -138,7 +148,7 @@ def _places(windows: Windows) -> Float[Tensor, "M D"]:
     if windows.offsets is None and windows.dims == 1:
         offsets = torch.arange(windows.size, dtype=torch.float64).unsqueeze(-1)
     else:
-        offsets = (windows.points - windows.middles.unsqueeze(-2)).mean(0).cpu()
+        offsets = (windows.on_host.points - windows.on_host.middles.unsqueeze(-2)).mean(0)
     low, high = offsets.amin(0), offsets.amax(0)
     places = (2 * offsets - low - high) / (high - low).clamp_min(1e-300)
     side = windows.size ** (1 / windows.dims)
@@ -178,5 +188,4 @@ def _tabulated(hypotheses: list[Hypothesis], basis: Tensor, shapes: Tensor, devi
         torch.tensor([0] * (len(families) + len(scattered)) + others),
         torch.cat([families, scattered, basis.new_zeros(len(others), directions)]),
     )
-    moved: list[Any] = [table.to(device) for table in tables]
-    return Sensors(tuple(h.name for h in hypotheses), *moved)
+    return sent(Sensors(tuple(h.name for h in hypotheses), *tables), device)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..errors import NumericalError
 from ..training.quasi_newton import Minima, curvature_root, minimise
+from ..transfers import sent
 from .candidates import Catalogue
 from .groups import largest
 from .modes import best_modes
@@ -105,7 +106,7 @@ class Pool:
                 replace(group.signals, weights=weights[None, None]), None, group.priors, group.solver
             )
             kept = best_modes(found, 3, 6.0)
-            for modes in kept:
+            for modes in sent(tuple(kept), group.signals.device):
                 objective = Objective(modes.objective.candidate, group.signals, sensors, group.solver)
                 prior = modes.evidence + modes.loss - torch.logdet(modes.root)
                 z = modes.z.expand(len(starts.z), -1, -1).clone()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..observations import Rows
+from ..transfers import fetched, sent
 from .policy import POLICY, Policy
 
 if TYPE_CHECKING:
@@ -38,6 +39,19 @@ class Signals(Rows):
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def device(self) -> torch.device:
+        return self.y.device
+
+    @property
+    def on_host(self) -> Signals:
+        """For the decisions that rest on them."""
+        return self if self.device.type == "cpu" else self._fetched
+
+    @cached_property
+    def _fetched(self) -> Signals:
+        return fetched(self)
+
     def each(self, feature: str) -> Float[Tensor, "B 1 1"]:
         return self.features[feature][:, None, None]
 
@@ -62,6 +76,8 @@ class Signals(Rows):
 
     def stretches(self) -> Signals:
         """A few runs of a long signal, which say enough to search on. They grow apart as it grows."""
+        if self.device.type != "cpu":
+            return self if (found := self.on_host.stretches()) is self.on_host else sent(found, self.device)
         count, length = self.windows.count, self.policy.searched // _STRETCHES
         width = self.features["width"][0]
         if count <= _STRETCHES * length or self.features["block"].any():  # a stretch might miss a sensor
@@ -71,8 +87,8 @@ class Signals(Rows):
             return self.take(slice(start, start + self.policy.searched), 2)
         if count <= _STRETCHES * length + (_STRETCHES - 1) * width:
             return self  # their windows would overlap, which saves nothing and loses the even spacing
-        starts = torch.arange(_STRETCHES, device=self.y.device) * (count - length) // (_STRETCHES - 1)
-        return self.take((starts.unsqueeze(-1) + torch.arange(length, device=self.y.device)).flatten(), 2)
+        starts = torch.arange(_STRETCHES) * (count - length) // (_STRETCHES - 1)
+        return self.take((starts.unsqueeze(-1) + torch.arange(length)).flatten(), 2)
 
 
 def middle(signals: Rows, count: int) -> slice:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..observations import Rows
 from ..training.quasi_newton import Minima, differentiated, minimise
+from ..transfers import computed
 from .features import difference_periodogram, filled, taper
 from .groups import ranks, repeats
 from .sensors import Sensors
@@ -34,30 +35,25 @@ class Proposals(NamedTuple):
     z: Float[Tensor, "R K"]
 
 
-def proposals(signals: Signals, sensors: Sensors) -> Proposals:
-    """The best few distinct weights for each signal, or every start where the spectrum cannot judge."""
-    device, count = signals.y.device, len(sensors.starts)
-    signal = torch.arange(len(signals), device=device).repeat_interleave(count)
+def proposals(signals: Signals, sensors: Sensors, device: torch.device) -> Proposals:
+    """The best few distinct weights for each signal, or every start where the spectrum cannot judge.
+
+    The arguments and the answer are on the host, and the starts are followed on `device`.
+    """
+    signal = torch.arange(len(signals)).repeat_interleave(len(sensors.starts))
     found = Proposals(
         signal, sensors.start_hypotheses.repeat(len(signals)), sensors.starts.repeat(len(signals), 1)
     )
     signals = signals.take(middle(signals, signals.policy.searched), 2)
     if (taps := _taps(signals)) is None:
         return found
-    whittle, size = _Whittle(signals, taps), sensors.basis.shape[-1]
-
-    def loss(found: Proposals, rows: Tensor, z: Tensor) -> Tensor:
-        shape, spectrum = z.tensor_split([size], -1)
-        gain = whittle.gain(sensors.weights(found.hypothesis[rows], shape))
-        return whittle.loss(gain, found.signal[rows], spectrum) + 0.6 * shape.square().sum(-1)
-
+    whittle, size = _Whittle.of(signals, taps), sensors.basis.shape[-1]
     gain = whittle.gain(sensors.weights(found.hypothesis, found.z))
     z = torch.cat([found.z, whittle.start(gain, found.signal)], -1)
     covariance = _first_covariance(z)
     # Successive halving: most starts show within a few steps that they lead nowhere.
     for steps, survivors in ((8, 2 + 2 * size), (40, 3)):
-        with_gradient = partial(differentiated, partial(loss, found))
-        minima = minimise(with_gradient, z, covariance, steps=steps, tolerance=0.02)
+        minima = computed(device, _followed, whittle, sensors, found, z, covariance, steps)
         scores = sensors.log_priors[found.hypothesis] - minima.loss
         # Free weights always fit at least as well, so the special shapes compete only with each other.
         special = (found.hypothesis > 0).long()
@@ -67,6 +63,19 @@ def proposals(signals: Signals, sensors: Sensors) -> Proposals:
         z, covariance = minima.z[best], minima.covariance[best]
         found = Proposals(found.signal[best], found.hypothesis[best], z[:, :size])
     return found
+
+
+def _followed(
+    whittle: _Whittle, sensors: Sensors, starts: Proposals, z: Tensor, covariance: Tensor, steps: int
+) -> Minima:
+    """z lists the parameters of the weights, and then those of the spectrum."""
+
+    def loss(rows: Tensor, z: Tensor) -> Tensor:
+        shape, spectrum = z.tensor_split([sensors.basis.shape[-1]], -1)
+        gain = whittle.gain(sensors.weights(starts.hypothesis[rows], shape))
+        return whittle.loss(gain, starts.signal[rows], spectrum) + 0.6 * shape.square().sum(-1)
+
+    return minimise(partial(differentiated, loss), z, covariance, steps=steps, tolerance=0.02)
 
 
 def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | None:
@@ -80,7 +89,7 @@ def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | Non
     shapes = torch.cat(
         [weights.new_zeros(1, longest).index_add(1, taps, weights[None]), steps <= steps[:, None]]
     )
-    whittle, signal = _Whittle(signals, steps.double()), steps[:1]
+    whittle, signal = _Whittle.of(signals, steps.double()), steps[:1]
     gains = whittle.gain(shapes / shapes.sum(-1, keepdim=True))
 
     def fitted(gains: Tensor, z: Tensor, covariance: Tensor | None, steps: int) -> Minima:
@@ -113,28 +122,35 @@ def _taps(signals: Rows) -> Float[Tensor, " M"] | None:
     return taps if (taps - taps.round()).abs().max() < 1e-3 else None
 
 
-class _Whittle:
+class _Whittle(NamedTuple):
     """The periodogram against |H|² times a smooth spectrum, plus noise, as blurred by the taper."""
 
-    def __init__(self, signals: Rows, taps: Tensor) -> None:
+    members: int
+    power: Float[Tensor, "B Q"]  # of the differences of y, at the periodogram's frequencies
+    blur: Float[Tensor, "F Q"]  # from the finer frequencies of the model to those
+    waves: Float[Tensor, "M 2*F"]
+    differencing: Float[Tensor, " F"]
+    smooth: Float[Tensor, "terms F"]
+
+    @classmethod
+    def of(cls, signals: Rows, taps: Tensor) -> _Whittle:
         lattice, values = signals.windows.lattice, filled(signals)
         assert lattice is not None
         steps = torch.arange(lattice.size, device=taps.device)
         values = values[..., torch.searchsorted(lattice.index, steps)]
         count = lattice.size - 1
-        self.members = values.shape[1]
-        self.power = difference_periodogram(values, count)[:, 2:]
-        self.power = self.power / self.power.mean(-1, keepdim=True).clamp_min(1e-300) + 1e-14
+        power = difference_periodogram(values, count)[:, 2:]
+        power = power / power.mean(-1, keepdim=True).clamp_min(1e-300) + 1e-14
         fine = math.pi * (torch.arange(count, dtype=taps.dtype, device=taps.device) + 0.5) / count
         coarse = 2 * math.pi * torch.arange(2, count // 2 + 1, dtype=taps.dtype, device=taps.device) / count
         lags = torch.arange(count, dtype=taps.dtype, device=taps.device)
         overlap = torch.fft.irfft(torch.fft.rfft(taper(count, taps), 2 * count).abs().square())[:count]
         overlap = overlap * (2 - (lags == 0).double()) / count
-        self.blur = ((fine[:, None] * lags).cos() * overlap) @ (lags[:, None] * coarse).cos()
-        self.waves = torch.cat([(taps[:, None] * fine).cos(), (taps[:, None] * fine).sin()], -1)
-        self.differencing = 2 - 2 * fine.cos()
+        blur = ((fine[:, None] * lags).cos() * overlap) @ (lags[:, None] * coarse).cos()
+        waves = torch.cat([(taps[:, None] * fine).cos(), (taps[:, None] * fine).sin()], -1)
         warped = 2 * (fine / math.pi).sqrt() - 1
-        self.smooth = torch.stack([(k * warped.acos()).cos() * 3 / max(k, 1) for k in range(_SMOOTH_TERMS)])
+        smooth = torch.stack([(k * warped.acos()).cos() * 3 / max(k, 1) for k in range(_SMOOTH_TERMS)])
+        return cls(values.shape[1], power, blur, waves, 2 - 2 * fine.cos(), smooth)
 
     def gain(self, weights: Float[Tensor, "R M"]) -> Float[Tensor, "R F"]:
         """|H|²."""

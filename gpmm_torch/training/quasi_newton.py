@@ -145,10 +145,7 @@ def curvature_root(
     guess: Float[Tensor, "R P P"] | None = None,
 ) -> Float[Tensor, "R P P"]:
     """The symmetric root of the inverse Hessian, by differences of the gradient, no wider than the prior."""
-    (count, size), probes = z.shape, Probes.of(z, guess)
-    values, slopes = loss(rows.repeat_interleave(size), (z.unsqueeze(-2) + probes.moves).flatten(0, 1))
-    changes = slopes.view(count, size, size) - gradient.unsqueeze(-2)
-    return root_of_inverse(probes.hessian((changes * values.isfinite().view(count, size, 1)) @ probes.moves))
+    return root_of_inverse(Probes.of(z, guess).by_differences(loss, rows, z, gradient))
 
 
 class Probes(NamedTuple):
@@ -169,6 +166,13 @@ class Probes(NamedTuple):
         values, vectors = torch.linalg.eigh(guess.nan_to_num(0, 0, 0))
         lengths = 0.1 * values.clamp(1e-10, 1).sqrt().unsqueeze(-2)
         return cls((vectors * lengths) @ vectors.mT, (vectors / lengths) @ vectors.mT)
+
+    def by_differences(self, loss: Loss, rows: Tensor, z: Tensor, gradient: Tensor) -> Float[Tensor, "R P P"]:
+        """The Hessian at z, from the gradient there and at each move from there."""
+        count, size = z.shape
+        values, slopes = loss(rows.repeat_interleave(size), (z.unsqueeze(-2) + self.moves).flatten(0, 1))
+        changes = slopes.view(count, size, size) - gradient.unsqueeze(-2)
+        return self.hessian((changes * values.isfinite().view(count, size, 1)) @ self.moves)
 
     def hessian(self, scaled: Float[Tensor, "R P P"]) -> Float[Tensor, "R P P"]:
         """From that on the scale of the moves. It is made symmetric there, where stiff and soft err alike."""

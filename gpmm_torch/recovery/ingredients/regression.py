@@ -99,7 +99,8 @@ class Regression(Ingredient):
         covariates = self.covariates
         alone = covariates.positive.all() & (len(covariates.seen) == 1)
         odds = signals.policy.indicator_odds + signals.policy.cycle_odds * covariates.cycle_share
-        return only_if(alone & (signals.features["relative"] > 0), odds)
+        odds = only_if(alone, odds).to(signals.device)
+        return only_if(signals.features["relative"] > 0, odds)
 
     @property
     def _slopes(self) -> list[str]:

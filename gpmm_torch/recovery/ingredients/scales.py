@@ -42,7 +42,7 @@ class _Scale(Ingredient):
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         first = values[f"{self.name}.length"]
         others = [first + values[f"{self.name}.stretch{axis}"] for axis in range(1, signals.windows.dims)]
-        lengthscale = torch.stack([first, *others], -1).exp()
+        lengthscale = (torch.stack([first, *others], -1) if others else first.unsqueeze(-1)).exp()
         if signals.separate and not isinstance(self, Grain):  # what varies within one window is grain
             lengthscale = lengthscale + _OVER_A_WINDOW
         return prior.plus(

@@ -50,12 +50,12 @@ class Spans(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows) -> Spans:
-        return windows.once("spans", lambda: cls._find(windows))
+        return windows.once("spans", lambda: cls._find(windows.on_host))
 
     @classmethod
     def _find(cls, windows: Windows) -> Spans:
         assert windows.sites is not None
-        x, (first, last) = windows.sites.points[:, 0].cpu(), windows.sites.index.cpu().aminmax(dim=-1)
+        x, (first, last) = windows.sites.points[:, 0], windows.sites.index.aminmax(dim=-1)
         last, order = last.sort(stable=True)
         cuts = []
         for width in {math.ceil(len(x) / math.ceil(len(x) / most)) for most in _WIDTHS}:
@@ -110,13 +110,13 @@ class Layout(NamedTuple):
     def of(cls, system: System) -> Layout:
         windows, width = system.windows, plan(system).width
         state = sum(term.state_size for term in system.latent.terms)
-        return windows.once(f"sweep of {width} and {state}", lambda: cls._find(windows, width, state))
+        return windows.once(f"sweep of {width} and {state}", lambda: cls._find(windows.on_host, width, state))
 
     @classmethod
     def _find(cls, windows: Windows, width: int, state: int) -> Layout:
         assert windows.sites is not None
-        x, sites = windows.sites.points[:, 0].cpu(), windows.sites.index.cpu()
-        order, cells = Spans.of(windows).order.cpu(), math.ceil(len(x) / width)
+        x, sites = windows.sites.points[:, 0], windows.sites.index
+        order, cells = Spans.of(windows).order, math.ceil(len(x) / width)
         low, high = _fronts(*sites[order].aminmax(dim=-1), width, cells)
         sizes, places = high - low[:-1] + state, order.argsort()
         ends = sizes.cumsum(0)
