@@ -8,22 +8,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
 
 from ..training.quasi_newton import Minima, root_of_inverse
-from ..transfers import computed, fetched, sent
+from ..transfers import computed, sent
 from .candidates import Candidate, extends, shows_response
 from .groups import largest, ranks
 from .inference import Effort, fitted, optimised
 from .information import covariance_root
-from .ingredients import HEIGHTS, Bursts, Ingredient, Jumps, Regression, Season, Tails
+from .ingredients import HEIGHTS, Ingredient, Jumps, Regression, Season, Tails
 from .modes import Modes, best_modes, sensor_groups
 from .objective import Cases, Objective, Slopes
-from .propagation import heaviness, slopes_of
 from .sensors import Sensors
 from .signals import Signals
-
-_UNINFORMED = 0.03  # the first guess at the posterior variance of a parameter that is new to a candidate
+from .starts import blurred, start_from
 
 
 class Explorer:
@@ -91,15 +88,8 @@ class Explorer:
         if len(parents) == 0 or len(parents := self._suited(candidate, parents)) == 0:
             return
         objective, old = self.objective(candidate), parents.objective
-        shared = [name for name in objective.names if name in old.names and not name.startswith(afresh)]
-        known = {name: parents.z[:, old.names.index(name)] for name in shared}
-        cases, z, slopes, is_heavy = _started(objective, parents, known)
+        cases, z, covariance, is_heavy, slopes = start_from(parents, objective, afresh)
         inherits = cases.state.keys() == parents.cases.state.keys()
-        # The parents' covariance carries over too, which saves a Hessian.
-        carry = torch.zeros(objective.size, old.size, dtype=z.dtype)
-        carry[objective.columns(shared), old.columns(shared)] = 1
-        root = carry @ parents.root
-        covariance = root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1)))
         if slopes is not None and isinstance(candidate[-1], Tails):
             key, rows = (old.candidate, candidate[-1].name), is_heavy.nonzero()[:, 0]
             self.light[key] = self.light.get(key, self.has(parents[:0])).scatter(0, cases.signal, ~is_heavy)
@@ -158,7 +148,7 @@ class Explorer:
         policy, prior = self.policy, self._log_prior(objective.candidate, cases)
         held = 0.0 if bonus is None else bonus
         limit = _Limit(prior + held, *self._contests(objective, cases), 3 * objective.size)
-        how = objective, cases, z, covariance, limit, Effort(policy.steps)
+        how = objective, cases, z, covariance, limit, Effort(policy.steps, policy.tolerance)
         if bonus is None:
             cases, minima, bonus = computed(self.device, fitted, *how, slopes)
         else:
@@ -210,7 +200,7 @@ class Explorer:
         leaders = modes[modes.evidence >= before[modes.signal] + self.policy.hopeless].best(1)
         if len(leaders) == 0:
             return modes
-        cases = _blurred(leaders.cases, 5)
+        cases = blurred(leaders.cases, 5)
         both = modes.joined(self.fit(modes.objective, cases, leaders.z, leaders.root @ leaders.root))
         return both[ranks(both.evidence, both.sensor_groups) == 0]
 
@@ -247,33 +237,3 @@ class _Limit(NamedTuple):
     def __call__(self, losses: Tensor) -> Tensor:
         rival = largest(self.prior - losses, self.contest, len(self.best)) - self.occam
         return self.prior - torch.maximum(self.best, rival)[self.contest]
-
-
-class _Start(NamedTuple):
-    cases: Cases
-    z: Tensor
-    slopes: Slopes | None  # where tails are new. They stay on the device
-    is_heavy: Tensor  # whether those are worth fitting
-
-
-def _started(objective: Objective, parents: Modes, known: dict[str, Tensor]) -> _Start:
-    """From the `parents`, with the values of z that are `known` by name."""
-    last, old = objective.candidate[-1], parents.cases.state
-    cases, known, sensor = sent((parents.cases, known, parents.sensor), objective.signals.device)
-    cases = objective.with_first_state(cases)
-    if isinstance(last, Bursts) and cases.state.keys() != old.keys():  # jumps keep no places for free
-        cases = _blurred(cases, Bursts.runs[0] + 1)
-    z, slopes, is_heavy = (
-        objective.start(cases, known, sensor),
-        None,
-        torch.ones(len(parents), dtype=torch.bool),
-    )
-    if isinstance(last, Tails) and last.name not in old:
-        slopes = slopes_of(objective, cases, z)
-        is_heavy = heaviness(objective, cases, z, slopes) > objective.signals.policy.heavy
-    return fetched(_Start(cases, z, None, is_heavy))._replace(slopes=slopes)
-
-
-def _blurred(cases: Cases, width: int) -> Cases:
-    kicks = avg_pool1d(cases.state[Jumps.name], width, 1, width // 2, count_include_pad=False)
-    return cases.with_state({Jumps.name: kicks})

@@ -18,10 +18,11 @@ from .inference import Effort, fitted, optimised
 from .ingredients import Tails
 from .modes import Modes, best_modes, picked
 from .objective import Cases
+from .propagation import tails
 
 _VERY_LONG = 5000  # observations, whose steps are dear, and which leave one clear winner
 _LIKELY = 0.05
-_BORROWED = 8  # the further slack about borrowed heights and scales, which are settled to some nats at best
+_UNSETTLED = 8  # the further slack for parameters under scales, which settle to within some nats at best
 
 
 def finished(whole: Explorer, found: list[Modes], catalogue: Catalogue) -> list[Modes]:
@@ -72,16 +73,16 @@ def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Mo
     root = root_of_inverse(identity + ratio * (torch.linalg.inv(modes.root @ modes.root) - identity))
     # Between kernels the evidence will be divided by twice this.
     slack = max(2, math.sqrt(count / policy.trusted) / 2)
-    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), slack, refits=True)
-    how = modes.z, root @ root, _no_limit
+    tolerance = policy.tolerance * slack * (_UNSETTLED if tails(objective) else 1)
+    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), tolerance, slack, refits=True)
+    how = modes.z, root @ root, _no_limit, effort
     if lenders is None:
         first = objective.with_first_state(sent(Cases(modes.signal, modes.hypothesis), whole.device))
-        cases, minima, bonus = computed(whole.device, fitted, objective, first, *how, effort)
+        cases, minima, bonus = computed(whole.device, fitted, objective, first, *how)
     else:
         lenders = whole.of(lenders, modes.signal)
         cases, bonus = replace(lenders.cases, hypothesis=modes.hypothesis), lenders.bonus
-        effort = effort._replace(slack=_BORROWED * slack)
-        minima = computed(whole.device, optimised, objective, cases, *how, effort)
+        minima = computed(whole.device, optimised, objective, cases, *how)
     whole.keep(modes := whole.scored(objective, cases, minima, bonus, root))
     return modes
 

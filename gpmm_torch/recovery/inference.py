@@ -25,7 +25,8 @@ Limit = Callable[[Tensor], Tensor]
 
 class Effort(NamedTuple):
     steps: int
-    slack: float = 1.0  # by which the policy's tolerances are multiplied
+    tolerance: float  # for the parameters
+    slack: float = 1.0  # by which the policy's tolerances for rounds and sweeps are multiplied
     refits: bool = (
         False  # whether the parameters start near their optimum, and only heights and scales afresh
     )
@@ -78,7 +79,7 @@ def optimised(
         z,
         covariance,
         steps=effort.steps,
-        tolerance=policy.tolerance * effort.slack,
+        tolerance=effort.tolerance,
         give_up=lambda losses: limit(losses) + policy.hopeless / 2,
         first=first,
     )
@@ -130,7 +131,7 @@ def _alternated(
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
         if best is None:  # scales may take hold only once the parameters have made room for them
-            gain = 2 * gained + (policy.hopeless if slopes is None else torch.inf)
+            gain = 2 * gained + policy.hopeless if slopes is None else torch.full_like(gain, torch.inf)
         minima = minima._replace(converged=gain < policy.round_tolerance * effort.slack)
         best = best or minima
         for whole, part in zip((*best, *cases.state.values()), (*minima, *some.state.values()), strict=True):
@@ -163,7 +164,7 @@ def _round(
     loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
     first, covariance = _start(loss, objective, cases, z, covariance)
     shift = (total + bonus - first[0]).abs().nan_to_num(0.0, 0.0)
-    tolerance = (policy.share_of_shift * shift).clamp_min(policy.tolerance * effort.slack)
+    tolerance = (policy.share_of_shift * shift).clamp_min(effort.tolerance)
     minima = minimise(loss, z, covariance, steps=policy.steps_in_round, tolerance=tolerance, first=first)
     following = cases
     if isinstance(loss, _Remembering):
