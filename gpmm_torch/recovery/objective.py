@@ -62,7 +62,7 @@ class Slopes(NamedTuple):
     alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
     pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
     by_state: Float[Tensor, "R S K"]  # of the log likelihood, for some parts of the state side by side
-    heights: Float[Tensor, "R S L"]  # the next of a link
+    heights: Float[Tensor, "R S H"]  # the next of a link, at every site or at none
 
     def take(self, rows: Tensor) -> Slopes:
         return Slopes(*(each[rows] for each in self))

@@ -170,6 +170,7 @@ def _unit_features(
     """What only the caller's units can tell. Members share their parameters, so the first stands for all."""
     low, high = levels[:, 0].nan_to_num(torch.inf).amin(-1), levels[:, 0].nan_to_num(-torch.inf).amax(-1)
     may_be_positive = settings.positive is not False and raw.shape[1] == 1
+    may_count = settings.counts is not False
     counts = raw[:, 0].nan_to_num(0.0)
     return {
         "floor": -(level / scale)[:, 0],  # zero
@@ -179,7 +180,7 @@ def _unit_features(
         "relative": (
             ((low >= 0) & may_be_positive) | (settings.positive is True or settings.counts is True)
         ).double(),
-        "whole": ((counts >= 0) & (counts == counts.round())).all(-1).double(),
+        "whole": (((counts >= 0) & (counts == counts.round())).all(-1) & may_count).double(),
     }
 
 

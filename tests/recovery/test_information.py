@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import gpmm_torch as gt
+from gpmm_torch.linearisation import next_heights
 from gpmm_torch.recovery import information
 from gpmm_torch.recovery.arguments import Settings
 from gpmm_torch.recovery.features import with_features
@@ -44,6 +45,14 @@ def dense(objective, cases, z):
     mixed = (weights[..., None, None] * gram * weights[..., None, None, :, :]).sum((-3, -1))
     noise = torch.where(system.observed, system.noise, 1e15)
     return (mixed + torch.diag_embed(noise))[:, 0].cpu(), residual[:, 0, :, None].cpu()
+
+
+def test_the_heights_that_come_with_the_slopes_are_those_of_a_step_of_their_own(device):
+    objective, cases, z = problem(30, Positive(), Jumps(), device=device)
+    prior, rows = objective.model(cases, z)
+    expected = next_heights(prior.process, rows, "dense")
+    assert (expected - prior.process.around).abs().max() > 0.01
+    assert_close(slopes_of(objective, cases, z, heights=True).heights, expected, 1e-7)
 
 
 def test_cavities_are_what_the_data_say_without_a_terms_own_variance(device):

@@ -1,12 +1,18 @@
 """The search finds the sensor and the kind of signal that were planted."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
 import pytest
+import torch
 
 import gpmm_torch as gt
-from gpmm_torch.recovery import search
+from gpmm_torch.recovery import inference, search
+from gpmm_torch.recovery.arguments import Settings
+from gpmm_torch.recovery.fit import fit_ensemble
+from gpmm_torch.recovery.policy import POLICY
+from gpmm_torch.results.predictive import Predictive
 from scripts.benchmarks import accuracy, cases
 from scripts.benchmarks.cases import FLAT, blurred, draw
 
@@ -137,3 +143,29 @@ def test_the_accuracy_report_scores_every_method():
     errors = {name.strip(): cell.split(";")[0] for name, cell in zip(header, row, strict=True)}
     assert float(errors["recover"]) < float(errors["spline"])
     assert 0 < float(errors["Wiener"]) < 1
+
+
+def test_stretches_are_searched_and_finished_alike_on_any_device(device):
+    problem = blurred(np.exp(draw(106, 6, 0, "matern32")), FLAT, 0.02, 1)
+    settings = Settings("mean", "matern12", "fixed", positive=True, policy=replace(POLICY, searched=64))
+
+    def means(place):
+        windows, y = problem.windows.to(place), torch.tensor(problem.y).view(1, 1, -1).to(place)
+        return Predictive.at(fit_ensemble(windows, y, settings), windows.anchors).moments.mean.cpu()
+
+    found = means(device).numpy().ravel()
+    assert np.allclose(found, means("cpu").numpy().ravel(), rtol=1e-4)
+    assert np.mean((found - problem.truth) ** 2) < np.mean((problem.y - problem.truth) ** 2)
+
+
+def test_heights_and_scales_move_together_on_the_whole_of_a_long_record():
+    generator, lag = np.random.default_rng(0), 0.7 ** np.arange(6)
+    truth = 20 + np.convolve(4000.0 * (np.arange(205) % 23 == 9), 0.8 ** np.arange(60))[:205]
+    y = generator.poisson(np.convolve(truth, lag / lag.sum(), "valid"))
+    windows = gt.Windows.sliding(np.arange(200), 6, align="end")
+    settings = Settings(lag[::-1] / lag.sum(), counts=True, policy=replace(POLICY, searched=128))
+    with patch.object(inference, "swept", wraps=inference.swept) as swept:
+        fitted = fit_ensemble(windows, torch.tensor(y).double().view(1, 1, -1), settings)
+    assert {call.args[0].signals.windows.count for call in swept.call_args_list if call.args[-1]} == {200}
+    mean = Predictive.at(fitted, windows.anchors).moments.mean.numpy().ravel()
+    assert np.mean((mean - truth[5:]) ** 2) < 0.01 * np.mean((y - truth[5:]) ** 2)

@@ -121,6 +121,7 @@ def test_counts_in_groups_of_five_may_heap_at_round_numbers():
     implied, denied = (gt.recover(groups, totals, "sum", counts=True, season=each) for each in (None, False))
     assert held(implied, ages, truth) > 0.9 and held(denied, ages, truth) < 0.7
     assert implied.summary().hidden_periods == (5.0,)
+    assert gt.recover(groups, totals, "sum", "matern32", counts=False).summary().hidden_periods == ()
 
 
 def test_a_large_weekday_pattern_is_not_invented_behind_real_rolling_means(corpus_dir):
