@@ -75,7 +75,7 @@ def next_heights(process: Process, rows: Rows, solver: str = "auto") -> Float[Te
 
 
 def heights_for(process: Process, g: Float[Tensor, "... L"]) -> Float[Tensor, "... L"]:
-    """From the mean of g. Going up, they follow the tangent: the link could overshoot a thousandfold."""
+    """From the mean of g. Going up, they follow the tangent: the link itself could overshoot by far."""
     link, around = process.link, process.around
     assert link is not None and around is not None
     height = around.exp()

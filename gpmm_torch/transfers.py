@@ -24,7 +24,8 @@ def fetched(record: T) -> T:
     away: list[Tensor] = []
 
     def listed(tensor: Tensor) -> Tensor:
-        away.extend([tensor] * (tensor.device.type != "cpu"))
+        if tensor.device.type != "cpu":
+            away.append(tensor)
         return tensor
 
     map_tensors(record, listed)

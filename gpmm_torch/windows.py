@@ -6,7 +6,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import torch
@@ -333,23 +333,21 @@ class Windows:
     @property
     def lags(self) -> Lags | None:
         """The distinct differences between shared offsets."""
-        if self.offsets is None:
-            return None
-        return self.once("lags", lambda: find_lags(cast(Tensor, self.on_host.offsets), self.rounding))
+        return None if self.offsets is None else self.structure("lags", _lags_of)
 
     @property
     def lattice(self) -> Lattice | None:
         """The lattice that the anchors lie on, for one-dimensional windows with shared offsets."""
         if self.offsets is None or self.dims > 1 or self.batch_shape or self.requires_grad:
             return None
-        return self.once("lattice", lambda: find_lattice(self.on_host.anchors[:, 0], self.rounding))
+        return self.structure("lattice", lambda host: find_lattice(host.anchors[:, 0], host.rounding))
 
     @property
     def sites(self) -> Sites | None:
         """The distinct locations, indexed by the (N, M) measurement."""
         if "sites" not in self._found and (self.batch_shape or self.requires_grad):
             return None
-        return self.once("sites", lambda: find_sites(self.on_host.points, self.rounding))
+        return self.structure("sites", lambda host: find_sites(host.points, host.rounding))
 
     @property
     def on_host(self) -> Windows:
@@ -360,6 +358,15 @@ class Windows:
             host = self._on("cpu") if self._host is None else self._host
         self._host = None if self.requires_grad else host  # an optimiser may move them
         return host
+
+    def structure(self, name: str, find: Callable[[Windows], Found]) -> Found:
+        """`once`, for what `find` makes of these windows on the host. It is found once for both."""
+
+        def found() -> Found:
+            host = self.on_host
+            return host.once(name, lambda: find(host))
+
+        return self.once(name, found)
 
     def once(self, name: str, find: Callable[[], Found]) -> Found:
         """A named tuple of structure, found on the first call and kept on the device of the windows."""
@@ -408,9 +415,13 @@ class Windows:
 
     def to(self, device: torch.device | str) -> Windows:
         """These windows on another device."""
-        host = None if self.requires_grad else self if self.device.type == "cpu" else self._host
-        other = (host if host is not None and torch.device(device).type == "cpu" else self)._on(device)
-        other._host = None if other.device.type == "cpu" else host
+        host = self if self.device.type == "cpu" else self._host
+        if host is None or self.requires_grad:
+            return self._on(device)
+        if torch.device(device).type == "cpu":
+            return host._on(device)
+        other = self._on(device)
+        other._host = host
         return other
 
     def _on(self, device: torch.device | str) -> Windows:
@@ -495,6 +506,11 @@ def unexamined(points: Float[Tensor, "*batch N M D"]) -> Windows:
     windows.offsets, windows.measure, windows.continuous = None, None, False
     windows.clock, windows.rounding, windows.resolution = Clock(), 0.0, 0.0
     return windows
+
+
+def _lags_of(windows: Windows) -> Lags:
+    assert windows.offsets is not None
+    return find_lags(windows.offsets, windows.rounding)
 
 
 def _moved(found: Any, device: torch.device) -> Any:

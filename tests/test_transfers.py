@@ -1,9 +1,11 @@
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
 import gpmm_torch as gt
+from gpmm_torch.structure import find_sites
 from gpmm_torch.transfers import computed, fetched, sent
 from scripts.benchmarks.cases import FLAT, blurred, draw
 from tests import second_device
@@ -54,6 +56,13 @@ def test_windows_from_the_host_find_their_structure_without_a_wait():
     assert len(windows.sites.points) == 11 and windows.lattice.even and len(windows.lags.points) == 5
     assert windows.sites.index.device == DEVICE and second_device.syncs == []
     assert windows[2:4].on_host.locations.tolist() == [[1, 2, 3], [2, 3, 4]]
+
+
+def test_structure_is_found_once_for_the_device_and_the_host():
+    windows = gt.Windows.sliding(np.arange(9), 3).to(DEVICE)
+    with patch("gpmm_torch.windows.find_sites", wraps=find_sites) as find:
+        assert torch.equal(windows.sites.index.cpu(), windows.on_host.sites.index)
+    assert find.call_count == 1
 
 
 def test_a_blind_recovery_waits_at_most_a_hundred_times():

@@ -101,8 +101,7 @@ class _Comb(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows) -> _Comb | None:
-        def find() -> _Comb | None:
-            host = windows.on_host
+        def find(host: Windows) -> _Comb | None:
             assert host.lags is not None and host.lattice is not None
             lags, lattice = host.lags.points[:, 0], host.lattice
             stride = round(lattice.step / float(lags[1] - lags[0])) if len(lags) > 1 else 0
@@ -113,7 +112,7 @@ class _Comb(NamedTuple):
                 cls(step, stride) if (lags - step * ranks.double()).abs().max() <= windows.rounding else None
             )
 
-        return windows.once("comb", find)
+        return windows.structure("comb", find)
 
 
 def lattice_column(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch size"]:
@@ -242,11 +241,11 @@ def _by_bumps(latent: Latent, mixture: Mixture) -> Tensor:
 
 
 def _blocks(windows: Windows, nodes: SiteLattice | None) -> Blocks:
-    sites = windows.on_host.sites
-    assert sites is not None
-    if nodes is None:
-        return windows.once("blocks of sites", lambda: Blocks.of(sites.index))
-    return windows.once("blocks of nodes", lambda: Blocks.of(nodes.nodes_of(windows)))
+    def find(host: Windows) -> Blocks:
+        assert host.sites is not None
+        return Blocks.of(host.sites.index if nodes is None else nodes.nodes_of(host))
+
+    return windows.structure("blocks of sites" if nodes is None else "blocks of nodes", find)
 
 
 def _mixing_cost(blocks: Blocks) -> float:

@@ -33,15 +33,15 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows, lattice: SiteLattice) -> Entries:
-        def find() -> Entries:
-            nodes, measure = lattice.nodes_of(windows), windows.on_host.measure
+        def find(host: Windows) -> Entries:
+            nodes, measure = lattice.nodes_of(host), host.measure
             used = torch.ones_like(nodes) if measure is None else measure.expand_as(nodes)
             listed, (first, last) = used.flatten().nonzero()[:, 0], nodes.aminmax(dim=-1)
             span = int((last - first).max()) + 1
             start = first.clamp_max(len(lattice.nodes) - span)
             return cls(listed, listed // windows.size, nodes.flatten()[listed], start, span)
 
-        return windows.once("entries", find)
+        return windows.structure("entries", find)
 
     @staticmethod
     def suit(latent: Latent) -> bool:

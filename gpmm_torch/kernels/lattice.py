@@ -32,12 +32,12 @@ class SiteLattice(NamedTuple):
         """None unless the windows have one, and `latent` has `parts`."""
         if windows.dims > 1 or windows.sites is None or not (latent.stationary or latent.kernel is None):
             return None
-        return windows.once("site lattice", lambda: cls._find(windows.on_host))
+        return windows.structure("site lattice", cls._find)
 
     @classmethod
     def nodes_of(cls, windows: Windows) -> Int[Tensor, "N M"]:
-        """The node of each measurement, on the host, for windows that have a lattice."""
-        lattice, sites = cls.of(windows.on_host, Latent()), windows.on_host.sites
+        """The node of each measurement, for windows that have a lattice."""
+        lattice, sites = cls.of(windows, Latent()), windows.sites
         assert lattice is not None and sites is not None
         return lattice.sites[sites.index]
 

@@ -29,9 +29,10 @@ _FEW = 100  # observations, which leave the parameters in much doubt, and whose 
 _SLIGHT = 0.3  # of a pair of draws
 _PAIRS = ((1000, 4), (2000, 2), (5000, 1))  # of draws, beyond so many observations
 _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fits far worse
-#: For the heights of a link under the best parameters alone. A draw's start from the mode's, and take a few
-#: steps: fewer for a long signal, whose draws lie closer.
+#: For the heights of a link under the best parameters alone.
 _SETTLED = Settling(200, 1e-7)
+#: For those of a draw, which start from the mode's. The draws of a long signal lie closer to it.
+_OF_A_DRAW, _OF_A_LONG_DRAW = Settling(6, is_near=True), Settling(4, is_near=True)
 
 
 def best_only(found: list[Modes]) -> list[Components]:
@@ -163,8 +164,8 @@ def _draws(
     objective, found = modes.objective, []
     modes, z, probability = sent((modes, z, probability), objective.signals.device)
     is_long = objective.signals.windows.count > objective.signals.policy.searched
-    how = _SETTLED if cycles is None else Settling(4 if is_long else 6, is_near=True)
-    cases = linearised(objective, modes.cases, z, how)
+    of_a_draw = _OF_A_LONG_DRAW if is_long else _OF_A_DRAW
+    cases = linearised(objective, modes.cases, z, _SETTLED if cycles is None else of_a_draw)
     fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
     doubt = next((p.covariates.doubt for p in objective.candidate if isinstance(p, Regression)), None)
     for rows in [slice(None)] if objective.batched else objective.chunks(len(z)):

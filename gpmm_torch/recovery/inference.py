@@ -27,9 +27,8 @@ class Effort(NamedTuple):
     steps: int
     tolerance: float  # for the parameters
     slack: float = 1.0  # by which the policy's tolerances for rounds and sweeps are multiplied
-    refits: bool = (
-        False  # whether the parameters start near their optimum, and only heights and scales afresh
-    )
+    #: Whether the parameters start near their optimum, and only the heights and scales afresh.
+    refits: bool = False
 
 
 class Settling(NamedTuple):

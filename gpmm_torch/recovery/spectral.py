@@ -159,7 +159,7 @@ class _Whittle(NamedTuple):
     def start(self, gain: Float[Tensor, "R F"], signal: Int[Tensor, " #R"]) -> Tensor:
         """The smooth spectrum that fits in the log domain, and little noise."""
         design = self.smooth @ self.blur
-        inverse = torch.linalg.inv_ex(design @ design.mT + torch.eye(_SMOOTH_TERMS).to(design)).inverse
+        inverse = torch.linalg.inv(design @ design.mT + torch.eye(_SMOOTH_TERMS).to(design))
         floor = self.power.sort(-1).values[:, self.power.shape[-1] // 20][signal].unsqueeze(-1)
         logs = (self.power[signal] / (gain @ self.blur).clamp_min(1e-6)).log() + 0.58
         return torch.cat([logs @ design.mT @ inverse, (floor.log() / 5).expand(len(gain), 1)], -1)

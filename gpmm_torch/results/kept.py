@@ -36,9 +36,12 @@ class _Entry:
                 waiting += value if isinstance(value, list) else vars(value).values()
             elif id(value) not in self._seen:
                 self._seen.add(id(value))
-                self.size += value.nbytes if isinstance(value, Tensor) else 0
-                waiting += value if isinstance(value, tuple) else ()
-                waiting += vars(value).values() if dataclasses.is_dataclass(value) else ()
+                if isinstance(value, Tensor):
+                    self.size += value.nbytes
+                elif isinstance(value, tuple):
+                    waiting += value
+                elif dataclasses.is_dataclass(value):
+                    waiting += vars(value).values()
 
 
 _kept: dict[tuple[int, int], _Entry] = {}  # by ensemble and part, least recently used first

@@ -69,7 +69,7 @@ class Ordering(NamedTuple):
     @classmethod
     def of(cls, windows: Windows) -> Ordering:
         if not windows.requires_grad:
-            return windows.once("ordering", lambda: cls._find(windows.on_host))
+            return windows.structure("ordering", cls._find)
         found = cls._find(windows)  # an optimiser may have moved them since the last time
         return found._replace(order=found.order.to(windows.device), marks=found.marks.to(windows.device))
 

@@ -50,7 +50,7 @@ class Spans(NamedTuple):
 
     @classmethod
     def of(cls, windows: Windows) -> Spans:
-        return windows.once("spans", lambda: cls._find(windows.on_host))
+        return windows.structure("spans", cls._find)
 
     @classmethod
     def _find(cls, windows: Windows) -> Spans:
@@ -110,7 +110,7 @@ class Layout(NamedTuple):
     def of(cls, system: System) -> Layout:
         windows, width = system.windows, plan(system).width
         state = sum(term.state_size for term in system.latent.terms)
-        return windows.once(f"sweep of {width} and {state}", lambda: cls._find(windows.on_host, width, state))
+        return windows.structure(f"sweep of {width} and {state}", lambda host: cls._find(host, width, state))
 
     @classmethod
     def _find(cls, windows: Windows, width: int, state: int) -> Layout:
