@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -60,6 +61,13 @@ def moved(tensor: torch.Tensor, device: torch.device | str) -> torch.Tensor:
     """A plain `to` waits for a GPU even when it sends. That is needless: unpinned memory is read at once."""
     sends = tensor.device.type == "cpu" and torch.device(device).type != "cpu"
     return tensor.to(device, non_blocking=sends and not tensor.is_pinned())
+
+
+@functools.lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """A small table that is sent to `device` once. It is shared, so it must not be changed."""
+    return moved(torch.tensor(values, dtype=dtype, device="cpu"), device)
 
 
 def unrecorded(device: torch.device) -> contextlib.AbstractContextManager[Any]:

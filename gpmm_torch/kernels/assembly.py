@@ -42,6 +42,7 @@ FLOP_COST = 2e-11
 #: With fewer observations, no route can gain what it costs a GPU to be asked for a lengthscale.
 WORTH_A_WAIT = 1024
 _MOST_ENTRIES = 2**24  # in an array that a route makes whole
+_FEW_PRODUCTS = 4096  # in a convolution, which then take less time than its transforms
 
 
 @dataclass(frozen=True)
@@ -90,14 +91,14 @@ def _lag_weights(mixture: Mixture) -> Float[Tensor, "*batch Q"]:
     assert lags is not None
     if lags.pairs is None:
         return convolve(weights[..., 0, :], weights[..., 0, :].flip(-1))
-    return summed((weights.mT * weights).flatten(-2), lags.pairs.flatten(), len(lags.points), -1)
+    return summed((weights.mT @ weights).flatten(-2), lags.pairs.flatten(), len(lags.points), -1)
 
 
 class _Comb(NamedTuple):
     """Lags that are evenly spaced, a whole number of them to a step of the anchors' lattice."""
 
-    step: float
     stride: int
+    lags: Float[Tensor, "K 1"]  # all those between the measurements of the first window and of any other
 
     @classmethod
     def of(cls, windows: Windows) -> _Comb | None:
@@ -108,9 +109,10 @@ class _Comb(NamedTuple):
             if not 1 <= stride <= len(lags) / 4:  # with more, the transforms would cost what they save
                 return None
             step, ranks = lattice.step / stride, torch.arange(len(lags), device="cpu") - len(lags) // 2
-            return (
-                cls(step, stride) if (lags - step * ranks.double()).abs().max() <= windows.rounding else None
-            )
+            if (lags - step * ranks.double()).abs().max() > windows.rounding:
+                return None
+            ranks = torch.arange(stride * (lattice.size - 1) + len(lags), device="cpu") + ranks[0]
+            return cls(stride, step * ranks.double().unsqueeze(-1))
 
         return windows.structure("comb", find)
 
@@ -125,11 +127,10 @@ def lattice_column(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch si
     if latent.dtype != torch.float64 or (comb := _Comb.of(mixture.windows)) is None:
         steps = torch.arange(lattice.size, dtype=torch.float64, device=device)
         return stencil_covariance(latent, mixture, lattice.step * steps.unsqueeze(-1))
-    totals = _lag_weights(mixture)
-    reach, span = totals.shape[-1] // 2, comb.stride * (lattice.size - 1) + 1
-    steps = torch.arange(-reach, span + reach, dtype=torch.float64, device=device)
-    values = latent.at(comb.step * steps.unsqueeze(-1))
-    return convolve(values, totals, 2 * reach, span)[..., :: comb.stride]
+    values, totals = latent.at(comb.lags), _lag_weights(mixture)
+    if (taps := totals.shape[-1]) * lattice.size <= _FEW_PRODUCTS:
+        return (totals.unsqueeze(-2) @ values.unfold(-1, taps, comb.stride).mT).squeeze(-2)
+    return convolve(values, totals, taps - 1, values.shape[-1] - taps + 1)[..., :: comb.stride]
 
 
 def covariance(latent: Latent, mixture: Mixture) -> Float[Tensor, "*batch N N"]:

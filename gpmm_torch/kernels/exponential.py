@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .derivatives import retraced
 from .latent import Latent
@@ -18,7 +17,7 @@ from .terms import deepest_exponent
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_LEAST_DECAY = 1e-100  # its square is not subnormal, which would be slow
+_NOTHING = 1e-100  # its square is not subnormal, which would be slow
 
 
 def is_exponential(latent: Latent) -> bool:
@@ -38,19 +37,19 @@ def exponential(
 
 
 def fading_sums(places: Float[Tensor, "*batch L"], values: Float[Tensor, "*batch L"]) -> Tensor:
-    """At each of the ascending `places`, Σ exp(-distance) * value over it and all later ones."""
-    decay, reach = (-places.diff()).clamp_min(deepest_exponent(places.dtype)).exp(), 1
-    totals = torch.broadcast_tensors(values, places)[0]
-    while reach < totals.shape[-1]:  # each total takes in twice as many values
-        totals = totals + pad(decay * totals[..., reach:], (0, reach))
-        decay, reach = (decay[..., :-reach] * decay[..., reach:]).clamp_min(_LEAST_DECAY), 2 * reach
-    return totals
+    """At each of the ascending `places`, Σ exp(-distance) * value over it and all later ones.
+
+    It is summed in logarithms, one sign at a time, and so has no gradient where a value is zero.
+    """
+    logs = torch.stack([values, -values], -2).clamp_min(_NOTHING).log() - (places := places.unsqueeze(-2))
+    positive, negative = (logs.flip(-1).logcumsumexp(-1).flip(-1) + places).exp().unbind(-2)
+    return positive - negative
 
 
 def exponential_times(latent: Latent, places: Tensor, values: Tensor) -> Float[Tensor, "*batch L"]:
     """The covariance at sorted `places` times `values`, for a latent that `is_exponential`."""
     (term,) = latent.terms
-    u, values = torch.broadcast_tensors(places / term.lengthscale, values)
+    u, values = torch.broadcast_tensors((places - places[..., :1]) / term.lengthscale, values)
     later, earlier = fading_sums(torch.stack([u, -u.flip(-1)]), torch.stack([values, values.flip(-1)]))
     return term.variance.unsqueeze(-1) * (later + earlier.flip(-1) - values)
 
@@ -81,4 +80,5 @@ class _Exponential(torch.autograd.Function):
         shares = grad * decay
         by_left, by_right = sums(shares)
         rows, columns = sums(shares.tril_())  # those above the diagonal are the whole less these
-        return right * (2 * columns - by_right) - left * (2 * rows - by_left), by_left, by_right
+        by_u = torch.addcmul(right * by_right.lerp(columns, 2), left, by_left.lerp(rows, 2), value=-1)
+        return by_u, by_left, by_right

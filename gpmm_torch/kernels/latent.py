@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..snapshot import Snapshot
+from .materns import is_matern, materns
 from .modulated import ModulatedKernel
 from .profile import Profile
 from .terms import Shape, Term, alike, broadcast, stacked
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _MATERN: dict[float, Shape] = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
-#: Up to this many, calls cost more than entries, and terms that are alike are evaluated together.
+#: Up to this many, calls cost more than entries, and terms are evaluated together.
 _FEW_LAGS = 4096
 # GPyTorch calls any kernel with a lengthscale stationary, and a subclass may compute anything.
 _STATIONARY = (
@@ -107,11 +108,11 @@ class Latent:
     def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
         """A stationary covariance at the given differences of locations."""
         rounded = lags.to(self.dtype)
-        groups = alike(self.terms) if lags.numel() <= _FEW_LAGS else [[term] for term in self.terms]
-        values = [
-            terms[0].at(rounded) if len(terms) == 1 else stacked(terms).at(rounded.unsqueeze(-3)).sum(-2)
-            for terms in groups
-        ]
+        values = (
+            _together(self.terms, rounded)
+            if lags.numel() <= _FEW_LAGS
+            else [t.at(rounded) for t in self.terms]
+        )
         if self.kernel is not None:
             values.append(self._kernel_at(lags))
         return sum(values[1:], values[0])
@@ -170,6 +171,18 @@ class Latent:
         if self.units is not None:
             points = tuple(self.units.origin + self.units.unit * x for x in points)
         return [x.to(self.dtype).expand(*batch, -1, -1) for x in points]
+
+
+def _together(terms: tuple[Term, ...], lags: Tensor) -> list[Tensor]:
+    """The sums of groups of the terms, each in the calls that one term would take."""
+    is_plain = lags.shape[-1] == 1 and not lags.requires_grad
+    plain = [term for term in terms if is_plain and is_matern(term)]
+    groups = alike(term for term in terms if not (is_plain and is_matern(term)))
+    values = [
+        group[0].at(lags) if len(group) == 1 else stacked(group).at(lags.unsqueeze(-3)).sum(-2)
+        for group in groups
+    ]
+    return [materns(plain, lags[..., 0].abs()), *values] if plain else values
 
 
 def _refuse_second_derivatives(_: Tensor) -> None:

@@ -25,7 +25,7 @@ class SiteLattice(NamedTuple):
 
     nodes: Float[Tensor, " G"]
     sites: Int[Tensor, " L"]
-    step: float
+    lags: Float[Tensor, "G 1"]  # from the first node, without the rounding of its place
 
     @classmethod
     def of(cls, windows: Windows, latent: Latent) -> SiteLattice | None:
@@ -48,17 +48,14 @@ class SiteLattice(NamedTuple):
         found = find_lattice(points, windows.rounding)
         if found is None or found.step <= 2 * windows.resolution or found.size > _MOST_NODES * len(points):
             return None
-        return cls(
-            points[0] + found.step * torch.arange(found.size, device="cpu").to(points),
-            found.index,
-            found.step,
-        )
+        lags = found.step * torch.arange(found.size, device="cpu").to(points)
+        return cls(points[0] + lags, found.index, lags.unsqueeze(-1))
 
     def covariance(self, latent: Latent) -> Float[Tensor, "*batch G G"]:
         """Between the nodes."""
         matrices, whites = [], []
         for part in latent.parts() or ():
-            scale = None if part.scale is None else part.scale(self.nodes).to(latent.dtype)
+            scale = None if part.scale is None else part.scale.on(self.nodes).to(latent.dtype)
             if part.white:
                 whites.append(self.column(part)[..., :1] * (1 if scale is None else scale.square()))
                 continue
@@ -66,12 +63,12 @@ class SiteLattice(NamedTuple):
                 matrix = toeplitz(self.column(part))
             elif is_exponential(part.latent):
                 places, sizes = (
-                    part.warp(self.nodes).unsqueeze(-2),
+                    part.warp.on(self.nodes).unsqueeze(-2),
                     None if scale is None else scale.unsqueeze(-2),
                 )
                 matrix, scale = exponential(part.latent, places, sizes).squeeze(-3), None
             else:
-                matrix = part.latent.pairs(*[part.warp(self.nodes).unsqueeze(-1)] * 2)
+                matrix = part.latent.pairs(*[part.warp.on(self.nodes).unsqueeze(-1)] * 2)
             matrices.append(matrix if scale is None else matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2))
         matrices += [torch.diag_embed(white.expand(*white.shape[:-1], len(self.nodes))) for white in whites]
         return sum(matrices[1:], matrices[0])
@@ -86,12 +83,12 @@ class SiteLattice(NamedTuple):
         count, products = len(self.nodes), []
         spread = values.new_zeros(*values.shape[:-1], count).index_copy(-1, self.sites, values)
         for part in latent.parts() or ():
-            scale = None if part.scale is None else part.scale(self.nodes)
+            scale = None if part.scale is None else part.scale.on(self.nodes)
             scaled = spread if scale is None else spread * scale
             if part.warp is not None and is_exponential(part.latent):
-                product = exponential_times(part.latent, part.warp(self.nodes), scaled)
+                product = exponential_times(part.latent, part.warp.on(self.nodes), scaled)
             elif part.warp is not None:
-                places = part.warp(self.nodes)
+                places = part.warp.on(self.nodes)
                 product = State(part.latent.terms, values.device).times(places, scaled, places)
             elif part.white:
                 product = self.column(part)[..., :1] * scaled
@@ -101,8 +98,7 @@ class SiteLattice(NamedTuple):
         return sum(products[1:], products[0]).index_select(-1, self.sites)
 
     def column(self, part: Part) -> Float[Tensor, "*batch G"]:
-        steps = torch.arange(len(self.nodes), dtype=torch.float64, device=self.nodes.device)
-        return part.latent.at(self.step * steps.unsqueeze(-1))
+        return part.latent.at(self.lags)
 
 
 def toeplitz(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N N"]:

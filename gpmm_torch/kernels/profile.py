@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..repeatable import picked
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Int
+
+#: By their knots, for as long as those live: the last grid that profiles were asked for, and its places.
+_GRIDS = WeakIdKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +41,16 @@ class Profile:
         x = x.to(self.knots.dtype)
         if self.repeats:
             x = self.knots[..., :1] + (x - self.knots[..., :1]).remainder(self.span)
-        values = interpolate(self.knots, self.values, x)
-        if self.slopes is not None:
-            before, after = (x - self.knots[..., :1]).clamp_max(0), (x - self.knots[..., -1:]).clamp_min(0)
-            values = values + before * self.slopes[..., :1] + after * self.slopes[..., 1:]
-        return values.exp() if self.logarithmic else values
+        return self._read(_Places.of(self.knots, x, outside=self.slopes is not None))
+
+    def on(self, grid: Float[Tensor, " P"]) -> Float[Tensor, "... P"]:
+        """At points that never change. Where they lie is found once for all the profiles with these knots."""
+        if self.repeats or self.knots.requires_grad:
+            return self(grid)
+        if (found := _GRIDS.get(self.knots)) is None or found[0] is not grid:
+            with torch.inference_mode(False):  # kept for later calls, which may record gradients
+                found = _GRIDS[self.knots] = grid, _Places.of(self.knots, grid, outside=True)
+        return self._read(found[1])
 
     def least_slope(self) -> Float[Tensor, "..."]:
         assert self.slopes is not None
@@ -58,15 +67,42 @@ class Profile:
         slopes = None if self.slopes is None else self.slopes / unit
         return replace(self, knots=origin + unit * self.knots, slopes=slopes)
 
+    def _read(self, places: _Places) -> Float[Tensor, "... P"]:
+        values = places.read(self.values)
+        if self.slopes is not None and places.beyond is not None:
+            values = values + (self.slopes.to(places.beyond).unsqueeze(-2) @ places.beyond).squeeze(-2)
+        return values.exp() if self.logarithmic else values
+
 
 def interpolate(knots: Float[Tensor, "... K"], values: Tensor, x: Float[Tensor, "... P"]) -> Tensor:
     """Straight lines through the (..., K) values at sorted knots, level beyond the ends."""
-    if knots.dim() > 1:
-        batch = np.broadcast_shapes(knots.shape[:-1], x.shape[:-1])
-        knots, x = knots.expand(*batch, -1), x.expand(*batch, -1)
-    right = torch.searchsorted(knots.contiguous(), x.detach().contiguous()).clamp_max(knots.shape[-1] - 1)
-    left = (right - 1).clamp_min(0)
+    return _Places.of(knots, x).read(values)
 
-    start, end = picked(knots, left), picked(knots, right)
-    share = ((x - start) / (end - start).clamp_min(1e-30)).clamp(0, 1)
-    return torch.lerp(picked(values, left), picked(values, right), share.to(values.dtype))
+
+class _Places(NamedTuple):
+    """Where P points lie among knots."""
+
+    share: Float[Tensor, "... P"]  # of the way from the knot before each to the knot after
+    neighbours: Int[Tensor, "... 2*P"]  # all the former, and then all the latter
+    beyond: Float[Tensor, "... 2 P"] | None  # how far each is outside the first knot, and outside the last
+
+    @classmethod
+    def of(cls, knots: Float[Tensor, "... K"], x: Float[Tensor, "... P"], outside: bool = False) -> _Places:
+        if knots.dim() > 1:
+            batch = np.broadcast_shapes(knots.shape[:-1], x.shape[:-1])
+            knots, x = knots.expand(*batch, -1), x.expand(*batch, -1)
+        right = torch.searchsorted(knots.contiguous(), x.detach().contiguous()).clamp_max(knots.shape[-1] - 1)
+        neighbours = torch.cat([(right - 1).clamp_min(0), right], -1)
+        start, end = _halves(picked(knots, neighbours))
+        share, beyond = ((x - start) / (end - start).clamp_min(1e-30)).clamp(0, 1), None
+        if outside:
+            beyond = torch.stack([(x - knots[..., :1]).clamp_max(0), (x - knots[..., -1:]).clamp_min(0)], -2)
+        return cls(share, neighbours, beyond)
+
+    def read(self, values: Float[Tensor, "... K"]) -> Float[Tensor, "... P"]:
+        start, end = _halves(picked(values, self.neighbours))
+        return torch.lerp(start, end, self.share.to(values.dtype))
+
+
+def _halves(values: Tensor) -> tuple[Tensor, ...]:
+    return values.split_with_sizes([values.shape[-1] // 2] * 2, -1)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import chunks
+from ..devices import chunks, constant
 from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column
 from ..kernels.derivatives import retraced
 from ..kernels.lattice import toeplitz
@@ -109,17 +109,15 @@ class LogDensity(torch.autograd.Function):
         by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:
             return None, None, by_residual, None
-        k = torch.arange(count, dtype=alpha.dtype, device=alpha.device)
+        ramp = torch.arange(count, -count, -2, dtype=alpha.dtype, device=alpha.device)
         size = 2 ** (2 * count - 1).bit_length()
         # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
         # That is the symmetric correlation of x with (N - 2m) x_m, so its spectrum is real, as is α's.
-        x, ramped, own = (
-            torch.view_as_real(torch.fft.rfft(values, size))
-            for values in (first, (count - 2 * k) * first / first[..., :1], alpha)
-        )
+        rows = torch.stack(torch.broadcast_tensors(first, ramp * first / first[..., :1], alpha))
+        x, ramped, own = torch.view_as_real(torch.fft.rfft(rows, size))
         real, imaginary = torch.addcmul(own.square(), x, ramped, value=-1).unbind(-1)
         by_column = grad * torch.fft.irfft(real + imaginary, size)[..., :count]
-        by_column[..., 0] /= 2  # every other entry of the column is on two diagonals
+        by_column[..., 0].div_(2)  # every other entry of the column is on two diagonals
         return by_column.sum_to_size(column.shape), None, by_residual, None
 
 
@@ -131,7 +129,7 @@ class _Solved(NamedTuple):
 
     def log_density(self, residual: Tensor) -> Float[Tensor, "*batch"]:
         total = (self.alpha * residual).sum(-1) + self.log_determinant + residual.shape[-1] * LOG_2PI
-        return 0 * self.jitter - total / 2
+        return torch.add(0 * self.jitter, total, alpha=-0.5)
 
 
 def _factor(column: Tensor, noise: Tensor) -> Factor:
@@ -151,10 +149,12 @@ def _factor(column: Tensor, noise: Tensor) -> Factor:
 
 def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bool) -> _Solved:
     count, (lower, jitter) = column.shape[-1], _factor(column, noise)
-    determinant = log_determinant(lower).sum(-1) - (2 * column.detach()[..., 0]).log() * (count % 2)
+    determinant = log_determinant(lower).sum(-1)
+    if count % 2:
+        determinant = determinant - (2 * column.detach()[..., 0]).log()
     if not with_first:
         return _Solved(_solve(lower, residual.unsqueeze(-1))[..., 0], None, determinant, jitter)
-    unit = pad(column.new_ones(1), (0, count - 1))
+    unit = torch.eye(1, count, dtype=column.dtype, device=column.device)[0]
     if residual.shape == column.shape:  # one solve serves both
         alpha, first = _solve(lower, torch.stack([residual, unit.expand_as(residual)], -1)).unbind(-1)
     else:
@@ -187,10 +187,9 @@ def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:
     """The matrix acting on even vectors and on odd ones, each given by its first H = ⌈N/2⌉ entries."""
     count = column.shape[-1]
     half = (count + 1) // 2
-    direct = toeplitz(column[..., :half]).unsqueeze(-3)
-    mirrored = column.flip(-1)[..., : 2 * half - 1].unfold(-1, half, 1).unsqueeze(-3)
-    signs = 1 - 2 * torch.arange(2, dtype=column.dtype, device=column.device)
-    blocks = torch.addcmul(direct, signs[:, None, None], mirrored)
+    direct = toeplitz(column[..., :half])
+    mirrored = column.flip(-1)[..., : 2 * half - 1].unfold(-1, half, 1)
+    blocks = _sum_and_difference(direct, mirrored)
     if count % 2:  # an odd vector has no middle entry
         blocks[..., 1, -1, -1] = column.detach()[..., 0]
     return blocks
@@ -199,11 +198,19 @@ def _halves(column: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch 2 H H"]:
 def _folded(rhs: Float[Tensor, "*batch N R"]) -> Float[Tensor, "*batch 2 H R"]:
     """Twice the even part, and twice the odd."""
     half = (rhs.shape[-2] + 1) // 2
-    head, tail = rhs[..., :half, :], rhs[..., -half:, :].flip(-2)
-    return torch.stack([head + tail, head - tail], -3)
+    return _sum_and_difference(rhs[..., :half, :], rhs[..., -half:, :].flip(-2))
+
+
+def _sum_and_difference(a: Float[Tensor, "*batch H R"], b: Tensor) -> Float[Tensor, "*batch 2 H R"]:
+    signs = constant((1, -1), a.dtype, a.device)
+    return torch.addcmul(a.unsqueeze(-3), signs[:, None, None], b.unsqueeze(-3))
 
 
 def _solve(lower: Float[Tensor, "*batch 2 H H"], rhs: Float[Tensor, "*batch N R"]) -> Tensor:
-    even, odd = solve(lower, _folded(rhs) / 2).unbind(-3)
-    rest = rhs.shape[-2] - lower.shape[-1]
-    return pad(even + odd, (0, 0, 0, rest)) + pad((even - odd).flip(-2), (0, 0, rest, 0))
+    head, tail = _sum_and_difference(*solve(lower, _folded(rhs) / 2).unbind(-3)).unbind(-3)
+    if rhs.shape[-2] % 2:  # the middle entry is in both
+        head, tail = (
+            torch.cat([head[..., :-1, :], head[..., -1:, :] + tail[..., -1:, :]], -2),
+            tail[..., :-1, :],
+        )
+    return torch.cat([head, tail.flip(-2)], -2)
