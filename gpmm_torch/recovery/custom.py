@@ -65,7 +65,7 @@ class Custom(Ingredient):
             for index, mean in enumerate(start.flatten().tolist()):
                 key = f"custom.{name}.{index}"
                 if constraint is not None and unset:
-                    parameters.append(length._replace(name=key, mean=length.mean + math.log(self.unit)))
+                    parameters.append(Parameter(key, length.mean + math.log(self.unit), *length[2:]))
                 else:
                     parameters.append(Parameter(key, mean, 0.3 if "period" in name else 2.0))
         return parameters

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..linearisation import cautious, next_heights, settle
 from ..training.quasi_newton import Loss, Minima, minimise
+from ..training.rows import every_row, replaced, taken, where_true
 from .groups import latest
 from .information import covariance_root
 from .ingredients import HEIGHTS
@@ -88,7 +89,7 @@ def _start(
     loss: Loss, objective: Objective, cases: Cases, z: Tensor, covariance: Tensor | None
 ) -> tuple[tuple[Tensor, Tensor], Tensor]:
     """The first loss and gradient, and the covariance, which is measured if there is no guess at it."""
-    value, gradient = loss(torch.arange(len(z), device=z.device), z)
+    value, gradient = loss(every_row(len(z), z.device), z)
     if covariance is None:
         root = covariance_root(objective, cases, z, gradient)
         covariance = root @ root
@@ -116,30 +117,37 @@ def _alternated(
 ) -> Fitted:
     """Each row stops by itself: when a round gains nothing, or when it cannot catch up with the best."""
     policy, bonus = objective.signals.policy, torch.zeros_like(z[:, 0])
-    cases = cases.with_state({name: value.clone() for name, value in cases.state.items()})
-    rows, total = torch.arange(len(z), device=z.device), torch.full_like(bonus, torch.inf)
-    moved, best = cases, None
+    rows, total = every_row(len(z), z.device), torch.full_like(bonus, torch.inf)
+    moved = cases
+    best: Minima | None = None
     if slopes is not None:
         moved, bonus = updated(objective, cases, z, slopes)
         total = slopes.loss - bonus
     for _ in range(policy.rounds):
-        here, guess = (z, covariance) if best is None else (best.z[rows], best.covariance[rows])
-        before = total[rows], bonus[rows]
-        some, minima, bonus[rows], moved, gained = _round(objective, moved, here, guess, *before, effort)
-        gain, total[rows] = total[rows] - minima.loss + bonus[rows], minima.loss - bonus[rows]
+        before = taken(total, rows)
+        some, minima, earned, moved, gained = _round(
+            objective, moved, z, covariance, before, taken(bonus, rows), effort
+        )
+        gain = before - (after := minima.loss - earned)
+        cases, total, bonus = (
+            cases.with_rows(rows, some),
+            replaced(total, rows, after),
+            replaced(bonus, rows, earned),
+        )
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
         if best is None:  # scales may take hold only once the parameters have made room for them
             gain = 2 * gained + policy.hopeless if slopes is None else torch.full_like(gain, torch.inf)
         minima = minima._replace(converged=gain < policy.round_tolerance * effort.slack)
-        best = best or minima
-        for whole, part in zip((*best, *cases.state.values()), (*minima, *some.state.values()), strict=True):
-            whole[rows] = part.clone()
+        best = Minima(
+            *(replaced(whole, rows, part) for whole, part in zip(best or minima, minima, strict=True))
+        )
         occam = torch.logdet(minima.covariance).nan_to_num(0.0).clamp_max(0) / 2
-        hopeful = total[rows] - occam - 2 * gain < limit(total)[rows] + policy.behind
-        if len(going := (~minima.converged & hopeful).nonzero()[:, 0]) == 0:
+        hopeful = after - occam - 2 * gain < taken(limit(total), rows) + policy.behind
+        if len(going := where_true(~minima.converged & hopeful)) == 0:
             break
-        rows, moved = rows[going], moved[going]
+        rows, moved = taken(rows, going), moved[going]
+        z, covariance = taken(minima.z, going), taken(minima.covariance, going)
     assert best is not None
     return Fitted(cases, best, bonus)
 

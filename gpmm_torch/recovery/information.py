@@ -47,7 +47,7 @@ def _hessian(objective: Objective, cases: Cases, z: Tensor, gradient: Tensor, pr
     parts = [_information(objective, cases[r], z[r], probes.moves[r]) for r in objective.chunks(len(z))]
     # Where the data give a variance only an upper limit, the loss is exponential in its logarithm.
     are_variances = torch.tensor([name.endswith(("variance", "noise")) for name in objective.names])
-    rates = objective.sds[cases.signal] * moved(are_variances, z.device)
+    rates = objective.unknowns.sds[cases.signal] * moved(are_variances, z.device)
     rates = pad(rates, (0, objective.size - len(objective.names)))
     hessian = probes.hessian(torch.cat(parts)) + torch.diag_embed(1 + (rates * (gradient - z)).clamp_min(0))
     if KNEE.name not in objective.names:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..devices import moved
 from ..kernels.latent import Latent
 from ..kernels.lattice import SiteLattice
 from ..linearisation import heights_for
@@ -17,14 +16,16 @@ from ..observations import Rows
 from ..process import Process, sites_of
 from ..solvers.base import System
 from ..solvers.choose import SOLVERS, choose_solver
-from ..training.quasi_newton import Loss, checked, differentiated
+from ..training.curvature import dot
+from ..training.quasi_newton import Loss, checked, gradients, with_prior
+from ..training.rows import is_every, replaced
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
 from .groups import latest, listed
-from .ingredients import Parameter, Prior, State
-from .ingredients.noise import noise_parameter
+from .ingredients import Prior, State
 from .sensors import Sensors
 from .signals import Signals
+from .unknowns import Unknowns
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -44,13 +45,18 @@ class Cases:
         return len(self.signal)
 
     def __getitem__(self, rows: Tensor | slice) -> Cases:
-        rows = listed(rows)
+        if is_every(rows := listed(rows), len(self)):
+            return self
         return Cases(self.signal[rows], self.hypothesis[rows], {k: v[rows] for k, v in self.state.items()})
 
     def joined(self, *others: Cases) -> Cases:
         every = (self, *others)
         state = {name: torch.cat([each.state[name] for each in every]) for name in self.state}
         return Cases(torch.cat([c.signal for c in every]), torch.cat([c.hypothesis for c in every]), state)
+
+    def with_rows(self, rows: Int[Tensor, " K"], some: Cases) -> Cases:
+        """With the state of `some` in these rows."""
+        return self.with_state({name: replaced(self.state[name], rows, v) for name, v in some.state.items()})
 
     def with_state(self, state: State) -> Cases:
         return replace(self, state=self.state | state)
@@ -69,26 +75,16 @@ class Slopes(NamedTuple):
 
 
 class Objective:
-    """z lists the named parameters and then the sensor's."""
+    """Of one candidate, for any rows of `Cases`."""
 
     def __init__(self, candidate: Candidate, signals: Signals, sensors: Sensors | None, solver: str) -> None:
         self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
-        change = signals.features["change"]
-        self.parameters = [Parameter("level", 0.0, 2.0)]
-        self.parameters += [noise_parameter(signals)] if signals.learns_noise else []
-        self.parameters += [p for ingredient in candidate for p in ingredient.parameters(signals)]
-        self.names = [p.name for p in self.parameters]
-        self.means = torch.stack([torch.zeros_like(change) + p.mean for p in self.parameters], -1)
-        self.sds = torch.stack([torch.zeros_like(change) + p.sd for p in self.parameters], -1)
-        self.size = len(self.names) + (0 if sensors is None else sensors.basis.shape[-1])
+        self.unknowns = Unknowns(candidate, signals, sensors)
+        self.names, self.size = self.unknowns.names, self.unknowns.size
         self.batched = all(ingredient.batched for ingredient in candidate)
         self.signals_of = latest(signals.take)
         self._outline: tuple[Prior, System] | None = None
         self._is_toeplitz: bool | None = None
-
-    def columns(self, names: list[str]) -> list[int]:
-        """Where these parameters are in z, followed by the sensor's."""
-        return [*map(self.names.index, names), *range(len(self.names), self.size)]
 
     def with_first_state(self, cases: Cases) -> Cases:
         """`cases` with the state that this candidate has: what they bring, and otherwise its start."""
@@ -97,12 +93,7 @@ class Objective:
         return replace(cases, state={name: cases.state.get(name, value) for name, value in first.items()})
 
     def values(self, cases: Cases, z: Float[Tensor, "R P"]) -> dict[str, Tensor]:
-        named, sensor = z.split_with_sizes([len(self.names), self.size - len(self.names)], -1)
-        named = torch.addcmul(self.means[cases.signal], self.sds[cases.signal], named)
-        values = dict(zip(self.names, named.unsqueeze(-1).unbind(-2), strict=True))
-        if self.sensors is not None:
-            values["weights"] = self.sensors.weights(cases.hypothesis, sensor)
-        return values | cases.state
+        return self.unknowns.values(cases.signal, cases.hypothesis, z) | cases.state
 
     def model(self, cases: Cases, z: Float[Tensor, "R P"]) -> tuple[Prior, Rows]:
         """Every term evaluated, and the observations with their weights and noise."""
@@ -110,7 +101,7 @@ class Objective:
         prior = Prior(
             Process(Latent(), values["level"].unsqueeze(-1)),
             None if self.sensors is None else values["weights"][:, None, None],
-            values["noise"].exp().unsqueeze(-1) if signals.learns_noise else None,
+            values["noise"].unsqueeze(-1) if signals.learns_noise else None,
         )
         for ingredient in sorted(self.candidate, key=lambda part: part.late):
             prior = ingredient.add(prior, values, signals)
@@ -119,8 +110,8 @@ class Objective:
     def loss(self, cases: Cases, z: Tensor) -> Float[Tensor, " R"]:
         """Without a gradient. Infinite where the covariance cannot be factorised."""
         chunks, solver = self._plan(cases, z)
-        parts = [self._loss(cases[rows], z[rows], solver) for rows in chunks]
-        return torch.cat(parts).nan_to_num(torch.inf, torch.inf, torch.inf)
+        parts = [self._misfit(cases[rows], z[rows], solver) for rows in chunks]
+        return (torch.cat(parts) + dot(z, z) / 2).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def bound(self, cases: Cases) -> Loss:
         """The loss and gradient of a fixed list of rows, for `minimise`."""
@@ -130,12 +121,10 @@ class Objective:
         def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
             chunks, solver = self._plan(cases, z)
 
-            def loss(rows: Tensor, z: Tensor) -> Tensor:
-                return self._loss(some(rows), z, solver)
-
+            loss = partial(with_prior, lambda rows, z: self._misfit(some(rows), z, solver), 1.0)
             if len(chunks) == 1:
-                return differentiated(loss, rows, z)
-            parts = [differentiated(loss, rows[chunk], z[chunk]) for chunk in chunks]
+                return loss(rows, z)
+            parts = [loss(rows[chunk], z[chunk]) for chunk in chunks]
             return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
 
         return evaluate
@@ -151,15 +140,11 @@ class Objective:
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
-        grid = itertools.product(*((0.0,) if p.name in known else p.starts for p in self.parameters))
-        tries = moved(torch.tensor(list(itertools.islice(grid, 200)), dtype=sensor.dtype), sensor.device)
-        zero = sensor.new_zeros(len(sensor))
-        z = torch.stack([known.get(name, zero) for name in self.names], -1).unsqueeze(-2) + tries
-        z = torch.cat([z, sensor.unsqueeze(-2).expand(-1, len(tries), -1)], -1)
-        if len(tries) == 1:
+        z = self.unknowns.grid(known, sensor)
+        if (tries := z.shape[1]) == 1:
             return z[:, 0]
         rows = torch.arange(len(z), device=z.device)
-        losses = self.loss(cases[rows.repeat_interleave(len(tries))], z.flatten(0, 1))
+        losses = self.loss(cases[rows.repeat_interleave(tries)], z.flatten(0, 1))
         return z[rows, losses.view(len(z), -1).argmin(-1)]
 
     def outline(self, cases: Cases, z: Tensor) -> tuple[Prior, System]:
@@ -196,10 +181,14 @@ class Objective:
         prior, rows = self.model(cases.with_state(leaves), z.requires_grad_(by_z))
         system, residual = prior.process.system(rows)
         residual = residual if residual.requires_grad else residual.requires_grad_()
-        loss = _loss_of(z, prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
-        alpha, *found = torch.autograd.grad(loss.sum(), [residual, *leaves.values(), *[z] * by_z])
-        loss, gradient = checked(loss, found.pop() if by_z else torch.zeros_like(z))
+        misfit = _misfit_of(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
+        alpha, *found = gradients(misfit, [residual, *leaves.values(), *[z] * by_z])
         with torch.no_grad():
+            loss, gradient = (
+                misfit.add(dot(z, z), alpha=0.5),
+                found.pop() + z if by_z else torch.zeros_like(z),
+            )
+            loss, gradient = checked(loss, gradient)
             alpha = alpha.nan_to_num(0.0)
             pulls, by_state = system.pulls(alpha), -torch.cat(found, -1).nan_to_num(0.0)
             following = pulls[..., :0]
@@ -208,10 +197,11 @@ class Objective:
                 following = heights_for(prior.process, prior_mean + lattice.times(system.latent, pulls))
         return Slopes(loss, gradient, alpha, pulls, by_state, following)
 
-    def _loss(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
+    def _misfit(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
+        """The loss without the prior of z."""
         prior, rows = self.model(cases, z)
-        return _loss_of(z, prior, prior.process.log_likelihood(rows, solver).value)
+        return _misfit_of(prior, prior.process.log_likelihood(rows, solver).value)
 
 
-def _loss_of(z: Float[Tensor, "R P"], prior: Prior, log_likelihood: Float[Tensor, "R S"]) -> Tensor:
-    return z.square().sum(-1) / 2 - (log_likelihood.sum(-1) + prior.log_density)
+def _misfit_of(prior: Prior, log_likelihood: Float[Tensor, "R S"]) -> Tensor:
+    return -prior.log_density - log_likelihood.sum(-1)

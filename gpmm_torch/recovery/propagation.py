@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..devices import moved
+from ..devices import constant
 from ..linearisation import cautious
+from ..training.rows import every_row, taken, where_true
 from ..training.scales import Cavities, inferred
-from .ingredients import HEIGHTS, Tails
+from .ingredients import HEIGHTS, Tails, Values
 from .objective import Cases, Objective, Slopes
 
 if TYPE_CHECKING:
@@ -32,16 +33,13 @@ def swept(
     """
     if not tails(objective):
         return cases
-    rows, some = torch.arange(len(z), device=z.device), cases
-    cases = cases.with_state({name: value.clone() for name, value in cases.state.items()})
+    rows, some = every_row(len(z), z.device), cases
     for left in reversed(range(sweeps)):
         some, bonus = updated(objective, some, z, slopes := slopes_of(objective, some, z, heights=heights))
-        for name, value in some.state.items():
-            cases.state[name][rows] = value
-        is_moving = (slopes.loss - bonus - total).abs() > tolerance
-        if not left or len(going := is_moving.nonzero()[:, 0]) == 0:
+        cases, before, total = cases.with_rows(rows, some), total, slopes.loss - bonus
+        if not left or len(going := where_true((total - before).abs() > tolerance)) == 0:
             break
-        rows, some, z, total = rows[going], some[going], z[going], (slopes.loss - bonus)[going]
+        some, rows, z, total = some[going], taken(rows, going), taken(z, going), taken(total, going)
     return cases
 
 
@@ -55,9 +53,9 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
     """The next scales and any heights, and the bonus of these: what heavy tails add to the log evidence."""
     values, signals = objective.values(cases, z), objective.signals_of(cases.signal)
     bonus = torch.zeros_like(z[:, 0])
-    for part, cavity in zip(tails(objective), cavities(objective, cases, z, slopes), strict=True):
+    for part, cavity in zip(tails(objective), cavities(objective, cases, values, slopes), strict=True):
         label, variances = part.label, cases.state[part.name][:, 0]
-        sizes = part.unit(values, signals) * moved(torch.tensor(part.sizes, dtype=z.dtype), z.device)
+        sizes = part.unit(values, signals) * constant(part.sizes, z.dtype, z.device)
         found = inferred(
             cavity, sizes, cases.state[f"{label}.shares"][:, 0], part.runs, part.most_large(signals.policy)
         )
@@ -73,9 +71,9 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
     return cases, bonus
 
 
-def cavities(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> list[Cavities]:
+def cavities(objective: Objective, cases: Cases, values: Values, slopes: Slopes) -> list[Cavities]:
     """For each kind of scale."""
-    parts, values, signals = tails(objective), objective.values(cases, z), objective.signals_of(cases.signal)
+    parts, signals = tails(objective), objective.signals_of(cases.signal)
     variances = [cases.state[part.name][:, 0] for part in parts]
     gradients = slopes.by_state[:, 0].split([each.shape[-1] for each in variances], -1)
     squares = (part.explained(values, signals, slopes.alpha, slopes.pulls)[:, 0] for part in parts)
@@ -85,7 +83,7 @@ def cavities(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> l
 def heaviness(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> Float[Tensor, " R"]:
     """The excess kurtosis of what the last ingredient's scales would explain."""
     parts = tails(objective)
-    cavity = cavities(objective, cases, z, slopes)[-1]
+    cavity = cavities(objective, cases, objective.values(cases, z), slopes)[-1]
     seen = cavity.precision > 1e-6 * cavity.precision.mean(-1, keepdim=True)
     shares = parts[-1].leverage(objective.model(cases, z)[1]) * seen
     squares = torch.where(seen, cavity.pull / cavity.precision, 0.0)

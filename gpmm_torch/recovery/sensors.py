@@ -8,6 +8,7 @@ z standard normal, so one optimiser serves them all and their evidences can be c
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -58,8 +59,14 @@ class Sensors:
         return fetched(self)
 
     def weights(self, hypotheses: Int[Tensor, " R"], z: Float[Tensor, "R K"]) -> Float[Tensor, "R M"]:
-        centres, change = self.centres[hypotheses], (self.spreads[hypotheses] * z) @ self.basis.mT
-        return (centres * change.exp() if self.is_form else centres + change).softmax(-1)
+        return self.under(hypotheses)(z)
+
+    def under(self, hypotheses: Int[Tensor, " R"]) -> Callable[[Tensor], Tensor]:
+        """From z to the weights, for rows that keep their hypotheses."""
+        centres, spreads, basis = self.centres[hypotheses], self.spreads[hypotheses], self.basis.mT
+        if self.is_form:
+            return lambda z: (centres * ((spreads * z) @ basis).exp()).softmax(-1)
+        return lambda z: torch.addmm(centres, spreads * z, basis).softmax(-1)
 
     def trusted(self) -> Sensors:
         """With the widths of a form free to follow the evidence."""

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import constant
 from ..observations import Rows
-from ..training.quasi_newton import Minima, differentiated, minimise
+from ..training.quasi_newton import Minima, minimise, with_prior
 from ..transfers import computed
 from .features import difference_periodogram, filled, taper
-from .groups import ranks, repeats
+from .groups import latest, ranks, repeats
 from .sensors import Sensors
 from .signals import Signals, middle
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _SMOOTH_TERMS = 5
 _CONTENDERS = 24
+_OF_WEIGHTS, _OF_SPECTRUM = 1.2, 0.2  # the precisions of their parameters' priors
 
 
 class Proposals(NamedTuple):
@@ -70,12 +72,15 @@ def _followed(
 ) -> Minima:
     """z lists the parameters of the weights, and then those of the spectrum."""
 
-    def loss(rows: Tensor, z: Tensor) -> Tensor:
-        shape, spectrum = z.tensor_split([sensors.basis.shape[-1]], -1)
-        gain = whittle.gain(sensors.weights(starts.hypothesis[rows], shape))
-        return whittle.loss(gain, starts.signal[rows], spectrum) + 0.6 * shape.square().sum(-1)
+    size = sensors.basis.shape[-1]
+    held = latest(lambda rows: (sensors.under(starts.hypothesis[rows]), whittle.power[starts.signal[rows]]))
 
-    return minimise(partial(differentiated, loss), z, covariance, steps=steps, tolerance=0.02)
+    def misfit(rows: Tensor, z: Tensor) -> Tensor:
+        (weights, power), (shape, spectrum) = held(rows), z.split_with_sizes([size, _SMOOTH_TERMS + 1], -1)
+        return whittle.misfit(whittle.gain(weights(shape)), power, spectrum)
+
+    precisions = constant((_OF_WEIGHTS,) * size + (_OF_SPECTRUM,) * (_SMOOTH_TERMS + 1), z.dtype, z.device)
+    return minimise(partial(with_prior, misfit, precisions), z, covariance, steps=steps, tolerance=0.02)
 
 
 def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | None:
@@ -93,7 +98,9 @@ def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | Non
     gains = whittle.gain(shapes / shapes.sum(-1, keepdim=True))
 
     def fitted(gains: Tensor, z: Tensor, covariance: Tensor | None, steps: int) -> Minima:
-        loss = partial(differentiated, lambda rows, z: whittle.loss(gains[rows], signal, z))
+        loss = partial(
+            with_prior, lambda rows, z: whittle.misfit(gains[rows], whittle.power, z), _OF_SPECTRUM
+        )
         return minimise(loss, z, covariance, steps=steps, tolerance=0.02)
 
     # A few steps show which lengths may contend with the weights, which come first.
@@ -164,10 +171,11 @@ class _Whittle(NamedTuple):
         logs = (self.power[signal] / (gain @ self.blur).clamp_min(1e-6)).log() + 0.58
         return torch.cat([logs @ design.mT @ inverse, (floor.log() / 5).expand(len(gain), 1)], -1)
 
-    def loss(self, gain: Float[Tensor, "R F"], signal: Int[Tensor, " #R"], z: Tensor) -> Float[Tensor, " R"]:
+    def misfit(
+        self, gain: Float[Tensor, "R F"], power: Float[Tensor, "#R Q"], z: Tensor
+    ) -> Float[Tensor, " R"]:
         coefficients, noise = z.split([_SMOOTH_TERMS, 1], -1)
         spectrum = gain * (coefficients @ self.smooth).exp() + (5 * noise).exp() * self.differencing
         expected = (spectrum @ self.blur).clamp_min(1e-15)
-        misfit = (expected.log() + self.power[signal] / expected).sum(-1)
         # Tapering leaves about one independent ordinate in two.
-        return self.members * misfit / 2 + 0.1 * z.square().sum(-1)
+        return self.members / 2 * (expected.log() + power / expected).sum(-1)

@@ -54,6 +54,6 @@ def blurred(cases: Cases, width: int) -> Cases:
 def _carried(parents: Modes, objective: Objective, shared: list[str]) -> Float[Tensor, "R P P"]:
     """The parents' covariance of the `shared` parameters and of the sensor's, which saves a Hessian."""
     carry = parents.z.new_zeros(objective.size, parents.objective.size)
-    carry[objective.columns(shared), parents.objective.columns(shared)] = 1
+    carry[objective.unknowns.columns(shared), parents.objective.unknowns.columns(shared)] = 1
     root = carry @ parents.root
     return root @ root.mT + torch.diag(_UNINFORMED * (1 - carry.sum(-1)))

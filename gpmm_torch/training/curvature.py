@@ -19,17 +19,18 @@ class InverseHessian(NamedTuple):
     covariance: Float[Tensor, "R P P"]
 
     def direction(self, gradient: Tensor) -> Float[Tensor, "R P"]:
-        return -(self.covariance @ gradient.unsqueeze(-1))[..., 0]
+        column = gradient.unsqueeze(-1)
+        return torch.baddbmm(column, self.covariance, column, beta=0, alpha=-1)[..., 0]
 
     def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> InverseHessian:
         """After a `move` that changed the gradient. Where the loss curved down, the next one is longer."""
         curvature, convex = _along(move, change, accepted)
-        skipped, move, change = ~convex[:, None, None], move.unsqueeze(-1), change.unsqueeze(-1)
-        pushed, curvature = self.covariance @ change, curvature[:, None, None]
-        stretch = (change.mT @ pushed / curvature).add_(1)
-        half = (pushed.addcmul(stretch, move, value=-0.5) / curvature * move.mT).masked_fill_(skipped, 0)
-        grown = self.covariance.addcmul(self.covariance, skipped & accepted[:, None, None])
-        return InverseHessian(grown - (half + half.mT))
+        move, change = move.unsqueeze(-1), change.unsqueeze(-1)
+        scaled = move / curvature[:, None, None]
+        miss = torch.baddbmm(move, self.covariance, change, alpha=-1)
+        half = miss.addcmul(miss.mT @ change, scaled, value=-0.5) * scaled.mT
+        otherwise = self.covariance.addcmul(self.covariance, accepted[:, None, None])
+        return InverseHessian(where(convex, self.covariance + (half + half.mT), otherwise))
 
 
 class RecentSteps(NamedTuple):
@@ -80,10 +81,11 @@ def where(condition: Bool[Tensor, " R"], chosen: Tensor, otherwise: Tensor | flo
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1)
+    return (a.unsqueeze(-2) @ b.unsqueeze(-1))[..., 0, 0]
 
 
 def _along(move: Tensor, change: Tensor, accepted: Tensor) -> tuple[Tensor, Tensor]:
-    """The curvature along a move, and where it is clearly positive."""
-    curvature = dot(move, change)
-    return curvature, accepted & (curvature > 1e-10 * move.norm(dim=-1) * change.norm(dim=-1))
+    """The curvature along a move, and where it is clearly positive: far above the rounding of its sum."""
+    products = move * change
+    curvature = products.sum(-1)
+    return curvature, accepted & (curvature > 1e-10 * torch.linalg.vector_norm(products, dim=-1))

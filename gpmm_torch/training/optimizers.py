@@ -86,7 +86,7 @@ class LBFGS:
     def propose(self, trial: Trial, best: Trial) -> Proposal:
         step = self._search.after(trial.point - self._search.z, trial.loss, trial.gradient, self._tolerance)
         self._search, self._idle = step.search, (self._idle + step.done) * (step.done | ~step.accepted)
-        return Proposal(step.search.z + step.search.move(), self._idle >= self._IDLE_STEPS)
+        return Proposal(step.search.z + step.search.move, self._idle >= self._IDLE_STEPS)
 
 
 OPTIMIZERS: dict[str, type[Adam | LBFGS]] = {"adam": Adam, "lbfgs": LBFGS}

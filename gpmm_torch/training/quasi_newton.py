@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import constant
 from .curvature import Curvature, InverseHessian, dot, where
+from .rows import every_row, replaced, taken
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -27,26 +29,17 @@ class Search(NamedTuple):
     z: Float[Tensor, "R P"]
     loss: Float[Tensor, " R"]
     gradient: Float[Tensor, "R P"]
-    direction: Float[Tensor, "R P"]
-    reach: Float[Tensor, " R"]  # the share of a full step that is tried next
+    move: Float[Tensor, "R P"]  # from z to the point to evaluate next
     curvature: Curvature
 
     @classmethod
     def start(cls, z: Tensor, loss: Tensor, gradient: Tensor, curvature: Curvature) -> Search:
-        return cls(z, loss, gradient, curvature.direction(gradient), torch.ones_like(loss), curvature)
+        return cls(z, loss, gradient, _within_reach(curvature.direction(gradient)), curvature)
 
     def take(self, rows: Tensor) -> Search:
         curvature = type(self.curvature)(*(tensor[rows] for tensor in self.curvature))
-        z, loss, gradient, direction, reach = (tensor[rows] for tensor in self[:-1])
-        return Search(z, loss, gradient, direction, reach, curvature)
-
-    def move(self) -> Float[Tensor, "R P"]:
-        """From `z` to the point to evaluate next. No parameter moves by more than one.
-
-        That is a standard deviation of its prior, or a factor of e in one that is positive.
-        """
-        longest = torch.linalg.vector_norm(self.direction, torch.inf, -1)
-        return self.direction * (self.reach / longest.clamp_min(1)).unsqueeze(-1)
+        z, loss, gradient, move = (tensor[rows] for tensor in self[:-1])
+        return Search(z, loss, gradient, move, curvature)
 
     def after(
         self,
@@ -57,20 +50,23 @@ class Search(NamedTuple):
         running: Tensor | bool = True,
     ) -> Step:
         """Given the `loss` and `gradient` at `z + move`. Rows that are not `running` stay where they are."""
-        promised, gained = -dot(self.gradient, move), self.loss - loss
-        accepted = (gained >= 1e-4 * promised) & running
+        slope, gained = dot(self.gradient, move), self.loss - loss
+        share = gained / slope  # -1 if the loss is straight, and -1/2 at the minimum of a parabola
+        accepted = (gained >= -1e-4 * slope) & running
         curvature = self.curvature.updated(move, gradient - self.gradient, accepted, gradient)
         gradient = where(accepted, gradient, self.gradient)
         direction = curvature.direction(gradient)
-        # The minimum of the parabola through both losses and the first slope.
-        shrink = (promised / (2 * (promised - gained))).nan_to_num(0.1).clamp(0.1, 0.5)
+        # To the minimum of the parabola through both losses and the first slope.
+        shorter = move / (2 * (1 + share)).nan_to_num(10).clamp(2, 10).unsqueeze(-1)
         z, loss = self.z.addcmul(move, accepted.unsqueeze(-1)), torch.where(accepted, loss, self.loss)
-        search = Search(
-            z, loss, gradient, direction, (self.reach * shrink).masked_fill(accepted, 1), curvature
-        )
-        left = dot(gradient, direction) / -2
-        done = (accepted & (left < tolerance) & (gained < 3 * tolerance)) | (promised < 1e-3 * tolerance)
-        return Step(search, accepted, gained, done & running)
+        search = Search(z, loss, gradient, where(accepted, _within_reach(direction), shorter), curvature)
+        left = torch.maximum(dot(gradient, direction) / -2, gained / 3)
+        return Step(search, accepted, gained, (accepted & (left < tolerance)) | (-1e3 * slope < tolerance))
+
+
+def _within_reach(direction: Float[Tensor, "R P"]) -> Tensor:
+    """No parameter moves by more than one: a standard deviation of its prior, or else a factor of e."""
+    return direction / torch.linalg.vector_norm(direction, torch.inf, -1, keepdim=True).clamp_min(1)
 
 
 class Step(NamedTuple):
@@ -103,38 +99,38 @@ def minimise(
     A row stops when less than `tolerance` nats are left to gain, or when it is crawling towards a
     loss above `give_up(all the losses)`. The `first` loss and gradient may be known.
     """
-    live = torch.arange(len(z), device=z.device)
+    live = every_row(len(z), z.device)
     value, gradient = first or loss(live, z)
     if covariance is None:
         root = curvature_root(loss, live, z, gradient)
         covariance = root @ root.mT
     search = Search.start(z, value, gradient, InverseHessian(covariance))
-    converged, running = torch.zeros_like(value, dtype=torch.bool), value.isfinite()
-    found = Minima(*(tensor.clone() for tensor in (z, value, gradient, covariance, converged)))
+    running, converged = value < torch.inf, torch.zeros_like(value, dtype=torch.bool)
+    found = Minima(z, value, gradient, covariance, converged)
     pace, tolerance = torch.full_like(value, torch.inf), torch.zeros_like(value) + tolerance
 
-    def record() -> None:
-        for whole, part in zip(found, (*search[:3], *search.curvature, converged), strict=True):
-            whole[live] = part
+    def so_far() -> Minima:
+        parts = (*search[:3], *search.curvature, converged)
+        return Minima(*(replaced(whole, live, part) for whole, part in zip(found, parts, strict=True)))
 
     for count in range(steps):
         asks = z.device.type == "cpu" or (count > 0 and count % 4 == 0)  # a GPU stalls on the question
         if asks and len(rows := running.nonzero()[:, 0]) < len(live):
-            record()
+            found = so_far()
             if len(rows) == 0:
                 return found
             search, live, tolerance = search.take(rows), live[rows], tolerance[rows]
             running, converged, pace = running[rows], converged[rows], pace[rows]
-        move = search.move()
-        search, accepted, gained, done = search.after(move, *loss(live, search.z + move), tolerance, running)
-        converged, running = converged | done, running & ~done
+        trial = loss(live, search.z + search.move)
+        search, accepted, gained, done = search.after(search.move, *trial, tolerance, running)
+        converged = torch.where(running, done, converged)
+        running = running & ~done
         if give_up is not None:
             pace = torch.where(accepted, gained.maximum(0.6 * pace.nan_to_num(posinf=0)), pace)
             if count >= 3:
-                found.loss[live] = search.loss
-                running = running & (search.loss - 10 * pace < give_up(found.loss)[live])
-    record()
-    return found
+                limit = give_up(replaced(found.loss, live, search.loss))
+                running = running & (search.loss.sub(pace, alpha=10) < taken(limit, live))
+    return so_far()
 
 
 def curvature_root(
@@ -191,8 +187,20 @@ def differentiated(
     with torch.enable_grad():
         z = z.detach().requires_grad_()
         value = loss(rows, z)
-        (gradient,) = torch.autograd.grad(value.sum(), z)
-    return checked(value, gradient)
+    return checked(value, *gradients(value, [z]))
+
+
+def gradients(values: Float[Tensor, " R"], inputs: list[Tensor]) -> tuple[Tensor, ...]:
+    """Of the sum of the `values`."""
+    return torch.autograd.grad(values, inputs, constant((1,), values.dtype, values.device).expand_as(values))
+
+
+def with_prior(
+    misfit: Callable[[Tensor, Tensor], Tensor], precision: Tensor | float, rows: Tensor, z: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`differentiated`, for a `misfit` plus the cost of z under independent normal priors about zero."""
+    value, gradient = differentiated(misfit, rows, z)
+    return value.add(dot(z, pull := precision * z), alpha=0.5), gradient + pull
 
 
 def checked(value: Float[Tensor, " R"], gradient: Float[Tensor, "R P"]) -> tuple[Tensor, Tensor]:

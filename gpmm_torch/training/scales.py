@@ -57,40 +57,61 @@ def inferred(
 
     The sizes above the least have at most the share `most_large` between them.
     """
-    each, sizes = Cavities(*(values.unsqueeze(-2) for values in cavities)), sizes.unsqueeze(-1)
-    likelihood = each.log_likelihood(sizes)
-    fits = [_fitted(likelihood, shares[:, index], run, most_large) for index, run in enumerate(runs)]
-    posteriors, shares, totals = (torch.stack(values, 1) for values in zip(*fits, strict=True))
-    posterior = (totals.softmax(1)[..., None, None] * posteriors).sum(1)
+    precision, pull, sizes = (
+        cavities.precision.unsqueeze(-2),
+        cavities.pull.unsqueeze(-2),
+        sizes.unsqueeze(-1),
+    )
     # With u = v / (1 + v * precision), a term of variance v has the second moment u + pull * u².
-    u = sizes / (1 + sizes * each.precision)
-    moment = (posterior * (u + each.pull * u.square())).sum(-2)
+    u = sizes / (widened := (sizes * precision).add_(1))
+    likelihood = ((explained := pull * u) - widened.log_()).div_(2)
+    posterior, shares, total = _averaged(
+        [_fitted(likelihood, shares[:, index], run, most_large) for index, run in enumerate(runs)]
+    )
+    moment = (posterior * u.addcmul_(explained, u)).sum(-2)
     u = 2 * moment / (1 + (1 + 4 * cavities.pull * moment).sqrt())
     variances = (u / (1 - u * cavities.precision).clamp_min(1e-12)).clamp(sizes[:, 0], sizes[:, -1])
-    total = totals.logsumexp(1)
     return Inferred(
         variances, shares, total, (posterior * likelihood).sum((1, 2)) - total, 1 - posterior[:, 0]
     )
 
 
+class _Fit(NamedTuple):
+    posterior: Float[Tensor, "R K L"]  # of each term's size
+    shares: Float[Tensor, "R runs K"]
+    log_total: Float[Tensor, " R"]
+
+
+def _averaged(fits: list[_Fit]) -> _Fit:
+    """Over the lengths of runs, by their evidence."""
+    if len(fits) == 1:
+        return fits[0]
+    posteriors, shares, totals = (torch.stack(values, 1) for values in zip(*fits, strict=True))
+    posterior = (totals.softmax(1)[..., None, None] * posteriors).sum(1)
+    return _Fit(posterior, shares.flatten(1, 2), totals.logsumexp(1))
+
+
 def _fitted(
-    likelihood: Float[Tensor, "R K L"], shares: Tensor, run: int, most_large: float
-) -> tuple[Tensor, Tensor, Tensor]:
+    likelihood: Float[Tensor, "R K L"], shares: Float[Tensor, "R K"], run: int, most_large: float
+) -> _Fit:
     """For blocks of `run` terms with one size, averaged over where the blocks begin."""
-    blocks = _run_sums(pad(likelihood, (run - 1, run - 1)), run)
+    blocks = likelihood if run == 1 else _run_sums(pad(likelihood, (run - 1, run - 1)), run)
     peak = blocks.amax(-2, keepdim=True)
-    relative = (blocks - peak).clamp_min(-200).exp()
-    # The limit tightens over several updates, or large terms would hide in the variance that they inflate.
-    limit = (shares[:, 1:].sum(-1, keepdim=True) / 3).clamp_min(most_large)
-    for _ in range(_EM_STEPS):
-        counts = shares * (relative @ (shares.unsqueeze(-2) @ relative).mT.reciprocal())[..., 0] / run
-        shares = (counts + _PSEUDOCOUNT) / (counts + _PSEUDOCOUNT).sum(-1, keepdim=True)
-        large = shares[:, 1:] * (limit / shares[:, 1:].sum(-1, keepdim=True)).clamp_max(1)
-        shares = torch.cat([(1 - large.sum(-1, keepdim=True)).clamp_min(1e-12), large], -1)
-    marginal = shares.unsqueeze(-2) @ relative
-    costs = counts.log1p() / 2  # Schwarz's, for each share but one
-    total = (marginal.log() + peak).sum((-2, -1)) / run - costs.sum(-1) + costs.amax(-1)
-    return _run_sums(shares.unsqueeze(-1) / run * relative / marginal, run), shares, total
+    relative, shares = (blocks - peak).clamp_min_(-200).exp_(), shares.unsqueeze(-2)
+    if is_limited := most_large < 1:
+        # The limit tightens over several updates, or large terms would hide in the variance they inflate.
+        odds = (shares[..., 1:].sum(-1, keepdim=True) / 3).clamp_min(most_large).reciprocal() - 1
+    for _ in range(_EM_STEPS):  # which need the shares only in proportion
+        counts = (shares @ relative).reciprocal_().matmul(relative.mT).mul_(shares)
+        shares = counts + run * _PSEUDOCOUNT
+        if is_limited:
+            shares[..., :1].clamp_min_(odds * shares[..., 1:].sum(-1, keepdim=True))
+    shares = shares / shares.sum(-1, keepdim=True)
+    marginal = shares @ relative
+    costs = (counts / run).log1p()  # twice Schwarz's, for each share but one
+    cost = costs.sum((-2, -1)) - costs.amax((-2, -1))
+    total = ((marginal.log() + peak).sum((-2, -1)) / run).sub_(cost, alpha=0.5)
+    return _Fit(_run_sums(relative.mul_(shares.mT / run).div_(marginal), run), shares, total)
 
 
 def _run_sums(values: Tensor, run: int) -> Tensor:

@@ -57,12 +57,12 @@ def test_the_heights_that_come_with_the_slopes_are_those_of_a_step_of_their_own(
 
 def test_cavities_are_what_the_data_say_without_a_terms_own_variance(device):
     objective, cases, z = problem(30, Outliers(), Jumps(), device=device)
-    found = cavities(objective, cases, z, slopes_of(objective, cases, z))
+    found = cavities(objective, cases, objective.values(cases, z), slopes_of(objective, cases, z))
     matrix, residual = dense(objective, cases, z)
     x, length = objective.signals.windows.points[..., 0].cpu(), objective.values(cases, z)["jumps.length"]
     weights = objective.values(cases, z)["weights"].cpu()
     since = x.unsqueeze(-1) - x.unique()
-    kicks = (-since / length.exp().cpu()[..., None, None]).exp() * (since >= 0)
+    kicks = (-since / length.cpu()[..., None, None]).exp() * (since >= 0)
     responses = torch.eye(30, dtype=F64).expand(2, -1, -1), (weights[:, None, :, None] * kicks).sum(-2)
     for name, cavity, response in zip(("outliers", "jumps"), found, responses, strict=True):
         each = response.mT.unsqueeze(-1)

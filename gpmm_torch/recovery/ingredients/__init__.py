@@ -5,7 +5,7 @@ one to `kernel="auto"`, write such a class and list it in candidates.py. Everyth
 standard units of `Signals`, and values have shape (R, 1): a row each, shared by its members.
 """
 
-from .base import Ingredient, Parameter, Prior, State, Values
+from .base import Ingredient, Parameter, Prior, Size, State, Values
 from .cycles import Line, Overtones, Season
 from .grouped import Density, Pace
 from .instrument import Instrument
@@ -34,6 +34,7 @@ __all__ = [
     "Prior",
     "Regression",
     "Season",
+    "Size",
     "State",
     "Step",
     "Swells",

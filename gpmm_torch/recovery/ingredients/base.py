@@ -21,12 +21,16 @@ State = dict[str, Tensor]
 
 
 class Parameter(NamedTuple):
-    """A real number with a normal prior. Positive quantities go by their logarithm."""
+    """A real number with a normal prior."""
 
     name: str
     mean: Tensor | float  # one for each signal, or one for all
     sd: Tensor | float
     starts: tuple[float, ...] = (0.0,)  # in standard deviations from the mean; the best is taken
+
+
+class Size(Parameter):
+    """A positive number. The normal prior is that of its logarithm."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ..signals import Signals
 from ..unseen import Cycle, cycle_size
-from .base import Ingredient, Parameter, Prior, Values, only_if
+from .base import Ingredient, Parameter, Prior, Size, Values, only_if
 
 #: Of a visible pattern's variance. Drift dies away, so more would let it fade far from where it was seen.
 _MOST_DRIFT = 0.08
@@ -31,10 +31,10 @@ class Line(Ingredient):
     def parameters(self, signals: Signals) -> list[Parameter]:
         span, period = signals.features["span"], signals.features["season.period"]
         return [
-            Parameter("line.variance", signals.features["change"].log(), 2.5, (-1.0, 0.0, 1.0)),
-            Parameter("line.length", span.log() + 0.5, 1.5),
-            Parameter("line.decay", 0.7, 0.7),
-            Parameter("line.period", period.log(), (period / span / 4).clamp(1e-3, 0.05)),
+            Size("line.variance", signals.features["change"].log(), 2.5, (-1.0, 0.0, 1.0)),
+            Size("line.length", span.log() + 0.5, 1.5),
+            Size("line.decay", 0.7, 0.7),
+            Size("line.period", period.log(), (period / span / 4).clamp(1e-3, 0.05)),
         ]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
@@ -55,10 +55,10 @@ class Overtones(Ingredient):
     label = "overtones"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        return [Parameter("overtones.variance", 0.0, 1.5)]
+        return [Size("overtones.variance", 0.0, 1.5)]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        variance = values["line.variance"] + values["overtones.variance"]
+        variance = values["line.variance"] * values["overtones.variance"]
         return prior.plus(*_of_line(range(4, 8), variance, values, signals))
 
     def log_prior(self, signals: Signals) -> Tensor | float:
@@ -66,16 +66,14 @@ class Overtones(Ingredient):
         return -math.inf if period is None else only_if(period > 7.8, 0.0)
 
 
-def _of_line(orders: Iterable[int], log_variance: Tensor, values: Values, signals: Signals) -> Iterator[Term]:
-    """Terms whose variances fall as a power of their order."""
-    memory, decay = values["line.length"].exp().unsqueeze(-1), values["line.decay"].exp()
+def _of_line(orders: Iterable[int], first: Tensor, values: Values, signals: Signals) -> Iterator[Term]:
+    """Terms whose variances fall from the `first` as a power of their order."""
+    memory, decay = values["line.length"].unsqueeze(-1), values["line.decay"]
     for order in orders:
         # Beyond the observations' Nyquist frequency, a harmonic could pose as a lower one.
         visible = (signals.features["season.period"].unsqueeze(-1) > 1.95 * order) | (order == 1)
-        variance = (log_variance - decay * math.log(order)).exp() * (visible + 1e-8)
-        yield Term(
-            "matern32", variance, memory, 2 * math.pi * order / values["line.period"].exp(), name="season"
-        )
+        variance = first * (-math.log(order) * decay).exp() * (visible + 1e-8)
+        yield Term("matern32", variance, memory, 2 * math.pi * order / values["line.period"], name="season")
 
 
 @dataclass(frozen=True)
@@ -110,15 +108,15 @@ class Season(Ingredient):
         decay = 0.6 if signals.separate else -0.1
         change, span = signals.features["change"].log(), signals.features["span"].log()
         return [
-            Parameter(f"{self._name}.variance", *size, (-1.0, 0.0, 1.0)),
-            Parameter(f"{self._name}.decay", decay, 0.8),
-            Parameter(f"{self._name}.drift", *((change - 2, 2.5) if 1 in self.cycle.hidden else (-3.0, 1.1))),
-            Parameter(f"{self._name}.length", (span + math.log(self.cycle.period)) / 2 + 1, 1.5),
+            Size(f"{self._name}.variance", *size, (-1.0, 0.0, 1.0)),
+            Size(f"{self._name}.decay", decay, 0.8),
+            Size(f"{self._name}.drift", *((change - 2, 2.5) if 1 in self.cycle.hidden else (-3.0, 1.1))),
+            Size(f"{self._name}.length", (span + math.log(self.cycle.period)) / 2 + 1, 1.5),
         ]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         cycle, keys = self.cycle, ("variance", "decay", "drift", "length")
-        variance, decay, drift, length = (values[f"{self._name}.{key}"].exp() for key in keys)
+        variance, decay, drift, length = (values[f"{self._name}.{key}"] for key in keys)
         drift = drift if 1 in cycle.hidden else variance / (1 / drift + 1 / _MOST_DRIFT)
         if cycle.erased:
             variance, drift = (

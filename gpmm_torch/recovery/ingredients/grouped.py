@@ -16,7 +16,7 @@ from ...process import sites_of
 from ...repeatable import median, running_sum
 from ..features import filled
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, Values, only_if
+from .base import Ingredient, Parameter, Prior, Size, Values, only_if
 from .scales import Detail, Main
 
 _UNEQUAL = 1.9  # the median length of the windows over the least, from which they set the pace
@@ -36,8 +36,8 @@ class Density(Ingredient):
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         return [
-            Parameter("density.bend", -2.0, 2.0, (-1.0, 0.0, 1.0)),  # the variance of the second derivative
-            Parameter("density.length", 1.7, 0.7),
+            Size("density.bend", -2.0, 2.0, (-1.0, 0.0, 1.0)),  # the variance of the second derivative
+            Size("density.length", 1.7, 0.7),
             Parameter("density.rise", 0.6, 0.8),
             Parameter("density.fall", 1.8, 1.6),
         ]
@@ -53,8 +53,8 @@ class Density(Ingredient):
         powers = torch.stack([values["density.rise"], values["density.fall"]], -1)
         assert isinstance(prior.process.mean, Tensor)
         mean = Profile(x, prior.process.mean + height * (powers @ (curves - curves.mean(-1, keepdim=True))))
-        length = 1 + values["density.length"].exp().unsqueeze(-1)
-        variance = (height * length.square() / 5).square()[..., 0] * values["density.bend"].exp()
+        length = 1 + values["density.length"].unsqueeze(-1)
+        variance = (height * length.square() / 5).square()[..., 0] * values["density.bend"]
         prior = replace(prior, process=replace(prior.process, mean=mean))
         return prior.plus(Term("matern52", variance, length, name=Main.name))
 

@@ -12,7 +12,7 @@ from ..arguments import Block
 from ..forms import FORMS, of_score, width_of
 from ..sensors import Sensors
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, Values
+from .base import Ingredient, Parameter, Prior, Size, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +25,13 @@ class Instrument(Ingredient):
     label = ""
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        block, parameters = self.block, []
+        block, parameters = self.block, list[Parameter]()
         if block.learns_noise:
             parameters.append(
-                Parameter(self._key("noise"), (0.1 * signals.features["change"]).log(), 3.2, (-1.5, 0.0))
+                Size(self._key("noise"), (0.1 * signals.features["change"]).log(), 3.2, (-1.5, 0.0))
             )
         if block.learns_gain:
-            parameters.append(Parameter(self._key("gain"), 0.0, 1.0))
+            parameters.append(Size(self._key("gain"), 0.0, 1.0))
         if block.learns_offset:
             parameters.append(Parameter(self._key("offset"), 0.0, 2.0))
         if self.sensors is not None:
@@ -63,7 +63,7 @@ class Instrument(Ingredient):
             padded = pad(learnt, (0, weights.shape[-1] - learnt.shape[-1]))[:, None, None]
             weights = torch.where(own.unsqueeze(-1) > 0, padded, weights)
         # A gain turns about zero. Beside an offset it turns about the level, which keeps the two apart.
-        gain = values[self._key("gain")].exp() if block.learns_gain else torch.ones_like(unit)
+        gain = values[self._key("gain")] if block.learns_gain else torch.ones_like(unit)
         tilt, offset = (1 - gain) * signals.each("floor")[..., 0], torch.zeros_like(unit)
         if block.learns_gain:
             notes["gain"] = gain * first_gain
@@ -75,7 +75,7 @@ class Instrument(Ingredient):
             prior = replace(prior, shift=shift if prior.shift is None else prior.shift + shift)
             weights = weights * (1 + own * (gain.unsqueeze(-1) - 1)).unsqueeze(-1)
         if block.learns_noise:
-            variance = values[self._key("noise")].exp()
+            variance = values[self._key("noise")]
             prior, notes["noise"] = prior.plus_noise(own * variance.unsqueeze(-1)), variance.sqrt() * unit
         if block.learns_gain or self.sensors is not None:
             prior = replace(prior, weights=weights)

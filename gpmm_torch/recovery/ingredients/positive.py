@@ -15,11 +15,11 @@ from ...linearisation import first_heights
 from ...links import Link
 from ...process import mixed, sites_of
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, State, Values, only_if
+from .base import Ingredient, Parameter, Prior, Size, State, Values, only_if
 
 HEIGHTS = "link.heights"
 #: As a multiple of the mean height.
-KNEE = Parameter("link.knee", 1.0, 2.5, (-1.2, -0.4, 1.0))
+KNEE = Size("link.knee", 1.0, 2.5, (-1.2, -0.4, 1.0))
 #: The log of a count n varies as 1 / (n + 1/2), which holds down to zero.
 _HALF_AN_EVENT = 0.5
 #: No positive signal has a total of zero, so such a total is fitted to this share of the mean height.
@@ -41,7 +41,7 @@ class Positive(Ingredient):
         return "positive" if self.scatter is None else f"counts in the {self.scatter}"
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        excess = [Parameter("scatter.excess", -1.0, 2.0, (0.0, 1.5))] if self.scatter == "signal" else []
+        excess = [Size("scatter.excess", -1.0, 2.0, (0.0, 1.5))] if self.scatter == "signal" else []
         return [KNEE._replace(mean=3.0) if self.scales else KNEE, *excess]
 
     def state(self, signals: Signals) -> State:
@@ -49,7 +49,7 @@ class Positive(Ingredient):
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         height, event, around = signals.each("height"), signals.each("event"), values[HEIGHTS]
-        link = Link.through(height, height * values[KNEE.name].exp().unsqueeze(-1), signals.each("floor"))
+        link = Link.through(height, height * values[KNEE.name].unsqueeze(-1), signals.each("floor"))
         prior = replace(prior, process=replace(prior.process, link=link, around=around))
         if signals.partly_exact:
             prior = prior.plus_noise(signals.features["zero"] * (_ZERO * height).square())
@@ -68,7 +68,7 @@ class Positive(Ingredient):
         sizes = Profile(sites.points[:, 0], expected / 2 - link.slope(expected).log(), logarithmic=True)
         length = _WHITE * signals.each("gap")
         # Events that come in clusters scatter more than Poisson's, and still in proportion to their rate.
-        variance = event[..., 0] * (1 + values["scatter.excess"].exp())
+        variance = event[..., 0] * (1 + values["scatter.excess"])
         prior = prior.noting(event=event) if self.certain else prior
         return prior.plus(Term("matern12", variance, length, scale=sizes, name="scatter"))
 

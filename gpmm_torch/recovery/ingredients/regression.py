@@ -13,7 +13,7 @@ from ...kernels.terms import Term
 from ...links import Link
 from ..covariates import NOTHING, Covariates
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, Values, only_if
+from .base import Ingredient, Parameter, Prior, Size, Values, only_if
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -51,8 +51,8 @@ class Regression(Ingredient):
             return [Parameter("proportion", one, 0.5 * one), detail, *[cycle] * has_cycle]
         starts = (-0.5, 0.0, 0.5) if len(self._slopes) < 4 else (0.0,)
         drift = [
-            Parameter("drift.variance", -3.0, 1.5),
-            Parameter("drift.length", signals.features["span"].log() - 1, 1.5),
+            Size("drift.variance", -3.0, 1.5),
+            Size("drift.length", signals.features["span"].log() - 1, 1.5),
         ]
         return [
             *(Parameter(name, 0.0, 1.5, starts) for name in self._slopes),
@@ -84,11 +84,9 @@ class Regression(Ingredient):
             Term("matern12", one, 2 * indicators.step * one.unsqueeze(-1), scale=missing, name="gaps")
         )
         if self.form == "drifting":
-            length = values["drift.length"].exp().unsqueeze(-1)
+            length = values["drift.length"].unsqueeze(-1)
             scale = Profile(indicators.knots, effect[..., 0, :])
-            prior = prior.plus(
-                Term("matern12", values["drift.variance"].exp(), length, scale=scale, name="drift")
-            )
+            prior = prior.plus(Term("matern12", values["drift.variance"], length, scale=scale, name="drift"))
         coefficients = slopes[..., 0, :] / (covariates.spread[:, 0] * signals.each("event"))
         named = zip(indicators.names, coefficients.unbind(-1), strict=True)
         return prior.noting(**{f"coefficient {name}": value for name, value in named})

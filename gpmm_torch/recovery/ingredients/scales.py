@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...kernels.terms import Shape, Term
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, Values, finest_scale
+from .base import Ingredient, Parameter, Prior, Size, Values, finest_scale
 
 _OVER_A_WINDOW = 0.7
 
@@ -28,26 +28,22 @@ class _Scale(Ingredient):
         return f"{self.shape} {self.name}".removesuffix(" main")
 
     @abstractmethod
-    def variance(self, signals: Signals) -> Parameter: ...
+    def variance(self, signals: Signals) -> Size: ...
 
     @abstractmethod
-    def length(self, signals: Signals) -> Parameter: ...
+    def length(self, signals: Signals) -> Size: ...
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        stretches = (
-            Parameter(f"{self.name}.stretch{axis}", 0.0, 1.0) for axis in range(1, signals.windows.dims)
-        )
+        stretches = (Size(f"{self.name}.stretch{axis}", 0.0, 1.0) for axis in range(1, signals.windows.dims))
         return [self.variance(signals), self.length(signals), *stretches]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
         first = values[f"{self.name}.length"]
-        others = [first + values[f"{self.name}.stretch{axis}"] for axis in range(1, signals.windows.dims)]
-        lengthscale = (torch.stack([first, *others], -1) if others else first.unsqueeze(-1)).exp()
+        others = [first * values[f"{self.name}.stretch{axis}"] for axis in range(1, signals.windows.dims)]
+        lengthscale = torch.stack([first, *others], -1) if others else first.unsqueeze(-1)
         if signals.separate and not isinstance(self, Grain):  # what varies within one window is grain
             lengthscale = lengthscale + _OVER_A_WINDOW
-        return prior.plus(
-            Term(self.shape, values[f"{self.name}.variance"].exp(), lengthscale, name=self.name)
-        )
+        return prior.plus(Term(self.shape, values[f"{self.name}.variance"], lengthscale, name=self.name))
 
 
 @dataclass(frozen=True)
@@ -56,13 +52,13 @@ class Main(_Scale):
 
     name = "main"
 
-    def variance(self, signals: Signals) -> Parameter:
-        return Parameter("main.variance", 1.0, 2.5)
+    def variance(self, signals: Signals) -> Size:
+        return Size("main.variance", 1.0, 2.5)
 
-    def length(self, signals: Signals) -> Parameter:
+    def length(self, signals: Signals) -> Size:
         finest, span = finest_scale(signals), signals.features["span"].log()
         spread = 1 + (span - finest).abs() / 8
-        return Parameter("main.length", 0.6 * finest + 0.4 * span + 0.5, spread, (-0.9, -0.3, 0.3, 1.1))
+        return Size("main.length", 0.6 * finest + 0.4 * span + 0.5, spread, (-0.9, -0.3, 0.3, 1.1))
 
 
 @dataclass(frozen=True)
@@ -71,11 +67,11 @@ class Detail(_Scale):
 
     name = "detail"
 
-    def variance(self, signals: Signals) -> Parameter:
-        return Parameter("detail.variance", signals.features["change"].log(), 2.0)
+    def variance(self, signals: Signals) -> Size:
+        return Size("detail.variance", signals.features["change"].log(), 2.0)
 
-    def length(self, signals: Signals) -> Parameter:
-        return Parameter("detail.length", finest_scale(signals) + 0.3, 1.0)
+    def length(self, signals: Signals) -> Size:
+        return Size("detail.length", finest_scale(signals) + 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -86,13 +82,13 @@ class Grain(_Scale):
     name = "grain"
     roles = frozenset({"grain"})
 
-    def variance(self, signals: Signals) -> Parameter:
+    def variance(self, signals: Signals) -> Size:
         # The window averages most of it away, so the data often give no more than an upper limit.
         seen = signals.features["bend"] if signals.separate else 0.6 * signals.features["change"]
-        return Parameter("grain.variance", (seen * _measurements(signals)).log() - 2.0, 2.5, (-1.0, 0.0, 0.8))
+        return Size("grain.variance", (seen * _measurements(signals)).log() - 2.0, 2.5, (-1.0, 0.0, 0.8))
 
-    def length(self, signals: Signals) -> Parameter:
-        return Parameter("grain.length", signals.features["gap"].log() - 0.7, 1.0)
+    def length(self, signals: Signals) -> Size:
+        return Size("grain.length", signals.features["gap"].log() - 0.7, 1.0)
 
 
 @dataclass(frozen=True)
@@ -109,16 +105,16 @@ class Unresolved(Ingredient):
     def parameters(self, signals: Signals) -> list[Parameter]:
         # Detail a few measurements long, and more than a few in a continuous interval.
         length = (signals.features["gap"] * signals.features["width"]).log() / 2 - 0.9
-        return [Parameter("unresolved.share", 0.5, 1.5), Parameter("unresolved.length", length, 0.5)]
+        return [Parameter("unresolved.share", 0.5, 1.5), Size("unresolved.length", length, 0.5)]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        share, length = values["unresolved.share"].sigmoid(), values["unresolved.length"].exp()
+        share, length = values["unresolved.share"].sigmoid(), values["unresolved.length"]
         gap = signals.features["gap"].unsqueeze(-1)
         # Averaging M measurements leaves about 1 / (M tanh(gap / 2 length)) of this term's variance.
         size = _measurements(signals).unsqueeze(-1)
-        variance = share * values["noise"].exp() * size * (gap / (2 * length)).tanh()
+        variance = share * values["noise"] * size * (gap / (2 * length)).tanh()
         grain = Term("matern12", variance, length.unsqueeze(-1), name="grain")
-        return prior.plus(grain).plus_noise(-(share * values["noise"].exp()).unsqueeze(-1))
+        return prior.plus(grain).plus_noise(-(share * values["noise"]).unsqueeze(-1))
 
 
 def _measurements(signals: Signals) -> Tensor:

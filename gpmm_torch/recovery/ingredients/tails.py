@@ -20,7 +20,7 @@ from ...repeatable import summed
 from ...training.scales import Inferred
 from ..policy import Policy
 from ..signals import Signals
-from .base import Ingredient, Parameter, Prior, State, Values
+from .base import Ingredient, Parameter, Prior, Size, State, Values
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -86,9 +86,7 @@ class Outliers(Tails):
         return torch.ones_like(rows.y[:1, 0])
 
     def unit(self, values: Values, signals: Signals) -> Tensor:
-        return signals.noise.mean(-1) + sum(
-            value.exp() for name, value in values.items() if name.endswith("noise")
-        )
+        return signals.noise.mean(-1) + sum(value for name, value in values.items() if name.endswith("noise"))
 
     def explained(self, values: Values, signals: Signals, alpha: Tensor, pulls: Tensor) -> Tensor:
         return signals.features["noisy"] * alpha.square()
@@ -120,9 +118,7 @@ class Jumps(Tails):
     sizes = tuple(4.0**power for power in range(-13, 5))
 
     def parameters(self, signals: Signals) -> list[Parameter]:
-        return [
-            Parameter("jumps.length", (signals.features["width"] + signals.features["gap"]).log() + 0.5, 3.0)
-        ]
+        return [Size("jumps.length", (signals.features["width"] + signals.features["gap"]).log() + 0.5, 3.0)]
 
     def leverage(self, rows: Rows) -> Tensor:
         """The far tail of a lag has next to none. Before the record, its kicks all look alike."""
@@ -144,7 +140,7 @@ class Jumps(Tails):
         usual = kicks.detach().mean(-1, keepdim=True).expand(-1, -1, _MARGIN)  # beyond the record
         logs = (torch.cat([usual, kicks, usual], -1) * sizes).log()
         warp, one = logs.add(fading, alpha=2).logcumsumexp(-1) / 2, torch.ones_like(length)
-        scale = Profile(knots, warp - fading, logarithmic=True)
+        scale, length = Profile(knots, warp - fading, logarithmic=True), length.detach()  # it cancels
         warped = Profile(knots, length * warp, one.expand(-1, -1, 2))
         return prior.plus(Term("matern12", one[..., 0], length, None, scale, warped, self.label))
 
@@ -178,7 +174,7 @@ class _Pace(NamedTuple):
     @classmethod
     def of(cls, values: Values, signals: Signals) -> _Pace:
         knots = _Knots.of(signals)
-        length = values["jumps.length"].exp().unsqueeze(-1).clamp_min(knots.shortest)
+        length = values["jumps.length"].unsqueeze(-1).clamp_min(knots.shortest)
         rate = length.reciprocal()
         gathered, usual = torch.expm1(knots.exponents * rate).split_with_sizes([len(knots.places), 1], -1)
         return cls(knots.places, length, knots.elapsed * rate, gathered / usual)
@@ -211,8 +207,8 @@ class Swells(Ingredient):
     def parameters(self, signals: Signals) -> list[Parameter]:
         steps = signals.features["gap"].log()
         return [
-            Parameter("swells.variance", 2.0, 2.0),
-            Parameter("swells.length", steps + 2, 1.0, (-1.0, 0.0, 1.0)),
+            Size("swells.variance", 2.0, 2.0),
+            Size("swells.length", steps + 2, 1.0, (-1.0, 0.0, 1.0)),
         ]
 
     def state(self, signals: Signals) -> State:
@@ -223,7 +219,7 @@ class Swells(Ingredient):
         smoothed = partial(avg_pool1d, kernel_size=run, stride=1, padding=run // 2, count_include_pad=False)
         logs = smoothed(smoothed(smoothed(values[Bursts.name]).log())) / 2  # a kink in the size is one in f
         scale = Profile(sites_of(signals.windows).points[:, 0], logs, logarithmic=True)
-        variance, length = values["swells.variance"].exp(), values["swells.length"].exp().unsqueeze(-1)
+        variance, length = values["swells.variance"], values["swells.length"].unsqueeze(-1)
         return prior.plus(Term("rbf", variance, length, scale=scale, name=self.label))
 
     def log_prior(self, signals: Signals) -> float:
