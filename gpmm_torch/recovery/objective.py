@@ -17,7 +17,7 @@ from ..process import Process, sites_of
 from ..solvers.base import System
 from ..solvers.choose import SOLVERS, choose_solver
 from ..training.curvature import dot
-from ..training.quasi_newton import Loss, checked, gradients, with_prior
+from ..training.quasi_newton import Loss, checked, with_prior
 from ..training.rows import is_every, replaced
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
@@ -182,7 +182,7 @@ class Objective:
         system, residual = prior.process.system(rows)
         residual = residual if residual.requires_grad else residual.requires_grad_()
         misfit = _misfit_of(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
-        alpha, *found = gradients(misfit, [residual, *leaves.values(), *[z] * by_z])
+        alpha, *found = torch.autograd.grad(misfit.sum(), [residual, *leaves.values(), *[z] * by_z])
         with torch.no_grad():
             loss, gradient = (
                 misfit.add(dot(z, z), alpha=0.5),

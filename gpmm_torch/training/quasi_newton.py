@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import constant
 from .curvature import Curvature, InverseHessian, dot, where
 from .rows import every_row, replaced, taken
 
@@ -114,7 +113,7 @@ def minimise(
         return Minima(*(replaced(whole, live, part) for whole, part in zip(found, parts, strict=True)))
 
     for count in range(steps):
-        asks = z.device.type == "cpu" or (count > 0 and count % 4 == 0)  # a GPU stalls on the question
+        asks = z.device.type == "cpu" or count % 4 == 2  # a GPU stalls on the question
         if asks and len(rows := running.nonzero()[:, 0]) < len(live):
             found = so_far()
             if len(rows) == 0:
@@ -187,12 +186,8 @@ def differentiated(
     with torch.enable_grad():
         z = z.detach().requires_grad_()
         value = loss(rows, z)
-    return checked(value, *gradients(value, [z]))
-
-
-def gradients(values: Float[Tensor, " R"], inputs: list[Tensor]) -> tuple[Tensor, ...]:
-    """Of the sum of the `values`."""
-    return torch.autograd.grad(values, inputs, constant((1,), values.dtype, values.device).expand_as(values))
+        (gradient,) = torch.autograd.grad(value.sum(), z)
+    return checked(value, gradient)
 
 
 def with_prior(
