@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = command_parser.parse_args(with_config(command_parser, words[1:]))
         else:
             arguments = parser.parse_args(words)
-        with _plain_warnings(), _stopping_cleanly():
+        with _plain_warnings(), _stopping_cleanly(), _collecting_seldom():
             status = arguments.run(arguments)
             sys.stdout.flush()
         return status or 0
@@ -72,6 +72,17 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"gpmm: warning: {message}")
         yield
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Importing torch makes a million objects, and Python would search them for cycles again and again."""
+    before = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextmanager
