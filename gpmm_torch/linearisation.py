@@ -93,15 +93,18 @@ def cautious(target: Float[Tensor, "... L"], around: Float[Tensor, "... L"]) -> 
 
 
 def settle(step: Callable[[Tensor], Tensor], around: Tensor, steps: int, tolerance: float) -> Settled:
-    """Repeat `step` until no height moves by more than the share `tolerance`. Each signal stops by itself."""
+    """Repeat `step` until the heights move by less than the share `tolerance`. Each signal stops by itself.
+
+    That is a root mean square. By the largest move, a signal would need more steps the longer it is.
+    """
     damping, done = _Damping(), torch.zeros_like(around[..., :1], dtype=torch.bool)
     for _ in range(steps):
         target = step(around)
         target = torch.where(target.isfinite(), target, around)
         before, after = around.exp(), target.exp()
-        moved = (after - before).abs() / (before + 10 * _NEGLIGIBLE * before.mean(-1, keepdim=True))
+        moved = (after - before) / (before + 10 * _NEGLIGIBLE * before.mean(-1, keepdim=True))
         around = torch.where(done, around, around + damping(target - around))
-        done = done | (moved.amax(-1, keepdim=True) < tolerance)
+        done = done | (moved.square().mean(-1, keepdim=True) < tolerance**2)
         if done.all():
             break
     return Settled(around, done[..., 0])

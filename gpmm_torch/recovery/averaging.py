@@ -122,7 +122,8 @@ def _sampled(
     A mode whose share does not earn a pair stands for itself.
     """
     count = modes.objective.signals.y.shape[-1]
-    tries = 4 if count <= (_FEW if modes.cases.state else 4 * _FEW) else 2
+    is_long = count > modes.objective.signals.policy.searched
+    tries = 4 if count <= (_FEW if modes.cases.state else 4 * _FEW) else 1 if is_long else 2
     quota = (share * pairs - _SLIGHT * (count > _FEW)).ceil().long()
     counts = quota * tries + 1
     row = torch.arange(len(modes)).repeat_interleave(counts)
