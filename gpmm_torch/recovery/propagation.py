@@ -25,17 +25,19 @@ def tails(objective: Objective) -> list[Tails]:
 
 
 def swept(
-    objective: Objective, cases: Cases, z: Tensor, total: Tensor, sweeps: int, tolerance: float, heights: bool
+    objective: Objective, cases: Cases, z: Tensor, total: Tensor, sweeps: int, tolerance: float
 ) -> Cases:
     """Update the scales until the `total`, the loss less the bonus, has settled. Each row stops by itself.
 
-    The `heights` of a link can move with them, at no further factorisation.
+    On a lattice, the heights of a link move with them, at no further factorisation.
     """
     if not tails(objective):
         return cases
     rows, some = every_row(len(z), z.device), cases
     for left in reversed(range(sweeps)):
-        some, bonus = updated(objective, some, z, slopes := slopes_of(objective, some, z, heights=heights))
+        some, bonus = updated(
+            objective, some, z, slopes := slopes_of(objective, some, z, heights=HEIGHTS in cases.state)
+        )
         cases, before, total = cases.with_rows(rows, some), total, slopes.loss - bonus
         if not left or len(going := where_true((total - before).abs() > tolerance)) == 0:
             break
