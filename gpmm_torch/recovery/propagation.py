@@ -34,12 +34,14 @@ def swept(
     if not tails(objective):
         return cases
     rows, some = every_row(len(z), z.device), cases
-    for left in reversed(range(sweeps)):
+    for count in range(1, sweeps + 1):
         some, bonus = updated(
             objective, some, z, slopes := slopes_of(objective, some, z, heights=HEIGHTS in cases.state)
         )
         cases, before, total = cases.with_rows(rows, some), total, slopes.loss - bonus
-        if not left or len(going := where_true((total - before).abs() > tolerance)) == 0:
+        # At first the total may move either way. If it still rises later, it is only swinging.
+        change = (before - total).abs() if count < objective.signals.policy.sweeps else before - total
+        if count == sweeps or len(going := where_true(change > tolerance)) == 0:
             break
         some, rows, z, total = some[going], taken(rows, going), taken(z, going), taken(total, going)
     return cases
