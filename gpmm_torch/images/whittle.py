@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..training.quasi_newton import differentiated, minimise
+from ..training.losses import Differentiated
+from ..training.quasi_newton import minimise
 from . import blur, spectrum
 from .optics import Optics
 from .periodograms import Periodograms, informative, leakage
@@ -115,7 +116,7 @@ class Whittle:
                 other = odds(rows, z[rows])
             rows = rows[(loss - other[rows] <= (loss - other[rows]).min() + lag) | (rows == 0)]
             found = minimise(
-                partial(differentiated, partial(self._loss_among, rows)),
+                Differentiated(partial(self._loss_among, rows)),
                 z[rows],
                 self.information(rows, z[rows]).inverse(),
                 steps=steps,

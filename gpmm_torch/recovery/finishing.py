@@ -18,7 +18,6 @@ from .inference import Effort, fitted, optimised
 from .ingredients import Tails
 from .modes import Modes, best_modes, picked
 from .objective import Cases
-from .propagation import tails
 
 _VERY_LONG = 5000  # observations, whose steps are dear, and which leave one clear winner
 _LIKELY = 0.05
@@ -73,7 +72,7 @@ def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Mo
     root = root_of_inverse(identity + ratio * (torch.linalg.inv(modes.root @ modes.root) - identity))
     # Between kernels the evidence will be divided by twice this.
     slack = max(2, math.sqrt(count / policy.trusted) / 2)
-    tolerance = policy.tolerance * slack * (_UNSETTLED if tails(objective) else 1)
+    tolerance = policy.tolerance * slack * (_UNSETTLED if objective.tails else 1)
     effort = Effort(
         policy.steps // (3 if count > _VERY_LONG else 1), tolerance, policy.sweeps_on_the_whole, slack
     )

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ..linearisation import cautious, next_heights, settle
-from ..training.quasi_newton import Loss, Minima, minimise
+from ..training.losses import Loss
+from ..training.quasi_newton import Minima, minimise
 from ..training.rows import every_row, replaced, taken, where_true
 from .groups import latest
 from .information import covariance_root
 from .ingredients import HEIGHTS
 from .objective import Cases, Objective, Slopes
-from .propagation import slopes_of, swept, tails, updated
+from .propagation import swept, updated
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -62,8 +63,8 @@ def fitted(
     if not cases.state:
         minima = optimised(objective, cases, z, covariance, limit, effort)
         return Fitted(cases, minima, torch.zeros_like(z[:, 0]))
-    if slopes is None and tails(objective):
-        slopes = slopes_of(objective, cases, z)
+    if slopes is None and objective.tails:
+        slopes = objective.slopes(cases, z)
     return _alternated(objective, cases, z, covariance, limit, effort, slopes)
 
 
@@ -128,19 +129,13 @@ def _alternated(
             objective, moved, z, covariance, before, taken(bonus, rows), effort
         )
         gain = before - (after := minima.loss - earned)
-        cases, total, bonus = (
-            cases.with_rows(rows, some),
-            replaced(total, rows, after),
-            replaced(bonus, rows, earned),
-        )
+        total, bonus = replaced(total, rows, after), replaced(bonus, rows, earned)
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
         if best is None:  # scales may take hold only once the parameters have made room for them
             gain = 2 * gained + policy.hopeless if slopes is None else torch.full_like(gain, torch.inf)
         minima = minima._replace(converged=gain < policy.round_tolerance * effort.slack)
-        best = Minima(
-            *(replaced(whole, rows, part) for whole, part in zip(best or minima, minima, strict=True))
-        )
+        cases, best = cases.with_rows(rows, some), (best or minima).with_rows(rows, minima)
         occam = torch.logdet(minima.covariance).nan_to_num(0.0).clamp_max(0) / 2
         hopeful = after - occam - 2 * gain < taken(limit(total), rows) + policy.behind
         if len(going := where_true(~minima.converged & hopeful)) == 0:
@@ -164,9 +159,9 @@ def _round(
     policy = objective.signals.policy
     cases = swept(objective, cases, z, total, effort.sweeps, policy.sweep_tolerance * effort.slack)
     if HEIGHTS in cases.state:
-        were_swept = tails(objective) and objective.lattice(cases, z) is not None
+        were_swept = objective.tails and objective.lattice(cases, z) is not None
         cases = linearised(objective, cases, z, _ONCE_MORE if were_swept else _ROUGHLY)
-    loss = _Remembering(objective, cases) if tails(objective) else objective.bound(cases)
+    loss = _Remembering(objective, cases) if objective.tails else objective.bound(cases)
     first, covariance = _start(loss, objective, cases, z, covariance)
     shift = (total + bonus - first[0]).abs().nan_to_num(0.0, 0.0)
     tolerance = (policy.share_of_shift * shift).clamp_min(effort.tolerance)
@@ -184,8 +179,9 @@ class _Remembering:
         self.objective, self.cases_of = objective, latest(cases.__getitem__)
         self.calls: list[tuple[Tensor, Tensor, Slopes]] = []
 
-    def __call__(self, rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        self.calls.append((rows, z, slopes := slopes_of(self.objective, self.cases_of(rows), z, by_z=True)))
+    def __call__(self, rows: Tensor, z: Tensor, ceiling: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        slopes = self.objective.slopes(self.cases_of(rows), z, by_z=True, ceiling=ceiling)
+        self.calls.append((rows, z, slopes))
         return slopes.loss, slopes.gradient
 
     def at(self, z: Float[Tensor, "R P"]) -> Slopes:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -17,12 +16,12 @@ from ..process import Process, sites_of
 from ..solvers.base import System
 from ..solvers.choose import SOLVERS, choose_solver
 from ..training.curvature import dot
-from ..training.quasi_newton import Loss, checked, with_prior
+from ..training.losses import Differentiated, Loss, checked, gradients
 from ..training.rows import is_every, replaced
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
 from .groups import latest, listed
-from .ingredients import Prior, State
+from .ingredients import Prior, State, Tails
 from .sensors import Sensors
 from .signals import Signals
 from .unknowns import Unknowns
@@ -67,7 +66,9 @@ class Slopes(NamedTuple):
     gradient: Float[Tensor, "R P"]
     alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
     pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
-    by_state: Float[Tensor, "R S K"]  # of the log likelihood, for some parts of the state side by side
+    by_state: Float[
+        Tensor, "R S K"
+    ]  # of the log likelihood, for the scales of each of the tails side by side
     heights: Float[Tensor, "R S H"]  # the next of a link, at every site or at none
 
     def take(self, rows: Tensor) -> Slopes:
@@ -81,6 +82,7 @@ class Objective:
         self.candidate, self.signals, self.sensors, self.solver = candidate, signals, sensors, solver
         self.unknowns = Unknowns(candidate, signals, sensors)
         self.names, self.size = self.unknowns.names, self.unknowns.size
+        self.tails = [part for part in candidate if isinstance(part, Tails)]
         self.batched = all(ingredient.batched for ingredient in candidate)
         self.signals_of = latest(signals.take)
         self._outline: tuple[Prior, System] | None = None
@@ -118,24 +120,31 @@ class Objective:
 
         some = latest(cases.__getitem__)
 
-        def evaluate(rows: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        def evaluate(rows: Tensor, z: Tensor, ceiling: Tensor | None = None) -> tuple[Tensor, Tensor]:
             chunks, solver = self._plan(cases, z)
-
-            loss = partial(with_prior, lambda rows, z: self._misfit(some(rows), z, solver), 1.0)
+            loss = Differentiated(lambda rows, z: self._misfit(some(rows), z, solver), 1.0)
             if len(chunks) == 1:
-                return loss(rows, z)
+                return loss(rows, z, ceiling)
             parts = [loss(rows[chunk], z[chunk]) for chunk in chunks]
             return torch.cat([value for value, _ in parts]), torch.cat([gradient for _, gradient in parts])
 
         return evaluate
 
     def slopes(
-        self, cases: Cases, z: Tensor, names: list[str], by_z: bool = False, heights: bool = False
+        self,
+        cases: Cases,
+        z: Tensor,
+        by_z: bool = False,
+        heights: bool = False,
+        ceiling: Tensor | None = None,
     ) -> Slopes:
-        """From one factorisation. Unless asked for, the gradient by z is zero and the heights are empty."""
+        """From one factorisation. Unless asked for, the gradient by z is zero and the heights are empty.
+
+        The `ceiling` is that of a `Loss`.
+        """
         if len(chunks := self.chunks(len(z))) == 1:
-            return self._slopes(cases, z, names, by_z, heights)
-        parts = [self._slopes(cases[rows], z[rows], names, by_z, heights) for rows in chunks]
+            return self._slopes(cases, z, by_z, heights, ceiling)
+        parts = [self._slopes(cases[rows], z[rows], by_z, heights, None) for rows in chunks]
         return Slopes(*map(torch.cat, zip(*parts, strict=True)))
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
@@ -176,19 +185,19 @@ class Objective:
         return self.chunks(len(z), max(1, _TOEPLITZ_ENTRIES // count) if recurs else None), "toeplitz"
 
     @torch.enable_grad()
-    def _slopes(self, cases: Cases, z: Tensor, names: list[str], by_z: bool, heights: bool) -> Slopes:
-        leaves, z = {name: cases.state[name].detach().requires_grad_() for name in names}, z.detach()
+    def _slopes(self, cases: Cases, z: Tensor, by_z: bool, heights: bool, ceiling: Tensor | None) -> Slopes:
+        leaves, z = (
+            {part.name: cases.state[part.name].detach().requires_grad_() for part in self.tails},
+            z.detach(),
+        )
         prior, rows = self.model(cases.with_state(leaves), z.requires_grad_(by_z))
         system, residual = prior.process.system(rows)
         residual = residual if residual.requires_grad else residual.requires_grad_()
         misfit = _misfit_of(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
-        alpha, *found = torch.autograd.grad(misfit.sum(), [residual, *leaves.values(), *[z] * by_z])
+        loss = misfit.add(dot(z.detach(), z.detach()), alpha=0.5)
+        alpha, *found = gradients(loss, [residual, *leaves.values(), *[z] * by_z], ceiling)
         with torch.no_grad():
-            loss, gradient = (
-                misfit.add(dot(z, z), alpha=0.5),
-                found.pop() + z if by_z else torch.zeros_like(z),
-            )
-            loss, gradient = checked(loss, gradient)
+            loss, gradient = checked(loss, found.pop() + z if by_z else torch.zeros_like(z))
             alpha = alpha.nan_to_num(0.0)
             pulls, by_state = system.pulls(alpha), -torch.cat(found, -1).nan_to_num(0.0)
             following = pulls[..., :0]

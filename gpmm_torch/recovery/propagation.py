@@ -11,17 +11,13 @@ from ..devices import constant
 from ..linearisation import cautious
 from ..training.rows import every_row, taken, where_true
 from ..training.scales import Cavities, inferred
-from .ingredients import HEIGHTS, Tails, Values
+from .ingredients import HEIGHTS, Values
 from .objective import Cases, Objective, Slopes
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 _HEIGHT_STEP = 0.8  # how far the heights of a link move in one update of the scales
-
-
-def tails(objective: Objective) -> list[Tails]:
-    return [part for part in objective.candidate if isinstance(part, Tails)]
 
 
 def swept(
@@ -31,13 +27,12 @@ def swept(
 
     On a lattice, the heights of a link move with them, at no further factorisation.
     """
-    if not tails(objective):
+    if not objective.tails:
         return cases
     rows, some = every_row(len(z), z.device), cases
     for count in range(1, sweeps + 1):
-        some, bonus = updated(
-            objective, some, z, slopes := slopes_of(objective, some, z, heights=HEIGHTS in cases.state)
-        )
+        slopes = objective.slopes(some, z, heights=HEIGHTS in cases.state)
+        some, bonus = updated(objective, some, z, slopes)
         cases, before, total = cases.with_rows(rows, some), total, slopes.loss - bonus
         # At first the total may move either way. If it still rises later, it is only swinging.
         change = (before - total).abs() if count < objective.signals.policy.sweeps else before - total
@@ -47,17 +42,11 @@ def swept(
     return cases
 
 
-def slopes_of(
-    objective: Objective, cases: Cases, z: Tensor, by_z: bool = False, heights: bool = False
-) -> Slopes:
-    return objective.slopes(cases, z, [part.name for part in tails(objective)], by_z, heights)
-
-
 def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tuple[Cases, Tensor]:
     """The next scales and any heights, and the bonus of these: what heavy tails add to the log evidence."""
     values, signals = objective.values(cases, z), objective.signals_of(cases.signal)
     bonus = torch.zeros_like(z[:, 0])
-    for part, cavity in zip(tails(objective), cavities(objective, cases, values, slopes), strict=True):
+    for part, cavity in zip(objective.tails, cavities(objective, cases, values, slopes), strict=True):
         label, variances = part.label, cases.state[part.name][:, 0]
         sizes = part.unit(values, signals) * constant(part.sizes, z.dtype, z.device)
         found = inferred(
@@ -77,7 +66,7 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
 
 def cavities(objective: Objective, cases: Cases, values: Values, slopes: Slopes) -> list[Cavities]:
     """For each kind of scale."""
-    parts, signals = tails(objective), objective.signals_of(cases.signal)
+    parts, signals = objective.tails, objective.signals_of(cases.signal)
     variances = [cases.state[part.name][:, 0] for part in parts]
     gradients = slopes.by_state[:, 0].split([each.shape[-1] for each in variances], -1)
     squares = (part.explained(values, signals, slopes.alpha, slopes.pulls)[:, 0] for part in parts)
@@ -86,7 +75,7 @@ def cavities(objective: Objective, cases: Cases, values: Values, slopes: Slopes)
 
 def heaviness(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> Float[Tensor, " R"]:
     """The excess kurtosis of what the last ingredient's scales would explain."""
-    parts = tails(objective)
+    parts = objective.tails
     cavity = cavities(objective, cases, objective.values(cases, z), slopes)[-1]
     seen = cavity.precision > 1e-6 * cavity.precision.mean(-1, keepdim=True)
     shares = parts[-1].leverage(objective.model(cases, z)[1]) * seen

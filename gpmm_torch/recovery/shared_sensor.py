@@ -71,8 +71,8 @@ class _Block:
         hypothesis, weights = (values.repeat_interleave(shape[1], 0) for values in sensor)
         whole = self.objective.bound(Cases(self.signal.repeat(shape[0]), hypothesis))
 
-        def loss(some: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = whole(some, torch.cat([z, weights[some]], -1))
+        def loss(some: Tensor, z: Tensor, ceiling: Tensor | None = None) -> tuple[Tensor, Tensor]:
+            value, gradient = whole(some, torch.cat([z, weights[some]], -1), ceiling)
             return value, gradient[:, :size]
 
         guess = None if self.covariance is None else self.covariance[rows].flatten(0, 1)
@@ -162,7 +162,7 @@ class Pool:
         return value, scores
 
     def _loss(
-        self, hypothesis: Tensor, rows: Tensor, z: Tensor, remember: bool = True
+        self, hypothesis: Tensor, rows: Tensor, z: Tensor, _: Tensor | None = None, *, remember: bool = True
     ) -> tuple[Tensor, Tensor]:
         sensor = Guesses(hypothesis[rows], z)
         refits = [block.refit(rows, sensor, 8, afresh=False) for block in self.blocks]

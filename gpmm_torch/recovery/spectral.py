@@ -8,7 +8,6 @@ approximation to the likelihood makes them cheap. The exact likelihood then judg
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -16,7 +15,8 @@ from torch import Tensor
 
 from ..devices import constant
 from ..observations import Rows
-from ..training.quasi_newton import Minima, minimise, with_prior
+from ..training.losses import Differentiated
+from ..training.quasi_newton import Minima, minimise
 from ..transfers import computed
 from .features import difference_periodogram, filled, taper
 from .groups import latest, ranks, repeats
@@ -80,7 +80,7 @@ def _followed(
         return whittle.misfit(whittle.gain(weights(shape)), power, spectrum)
 
     precisions = constant((_OF_WEIGHTS,) * size + (_OF_SPECTRUM,) * (_SMOOTH_TERMS + 1), z.dtype, z.device)
-    return minimise(partial(with_prior, misfit, precisions), z, covariance, steps=steps, tolerance=0.02)
+    return minimise(Differentiated(misfit, precisions), z, covariance, steps=steps, tolerance=0.02)
 
 
 def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | None:
@@ -98,9 +98,7 @@ def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | Non
     gains = whittle.gain(shapes / shapes.sum(-1, keepdim=True))
 
     def fitted(gains: Tensor, z: Tensor, covariance: Tensor | None, steps: int) -> Minima:
-        loss = partial(
-            with_prior, lambda rows, z: whittle.misfit(gains[rows], whittle.power, z), _OF_SPECTRUM
-        )
+        loss = Differentiated(lambda rows, z: whittle.misfit(gains[rows], whittle.power, z), _OF_SPECTRUM)
         return minimise(loss, z, covariance, steps=steps, tolerance=0.02)
 
     # A few steps show which lengths may contend with the weights, which come first.

@@ -12,7 +12,7 @@ from ..transfers import fetched, sent
 from .ingredients import Bursts, Jumps, Tails
 from .modes import Modes
 from .objective import Cases, Objective, Slopes
-from .propagation import heaviness, slopes_of
+from .propagation import heaviness
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -40,7 +40,7 @@ def start_from(parents: Modes, objective: Objective, afresh: tuple[str, ...]) ->
     z = objective.start(cases, known, sensor)
     slopes, is_heavy = None, torch.ones(len(z), dtype=torch.bool)
     if isinstance(last, Tails) and last.name not in parents.cases.state:
-        slopes = slopes_of(objective, cases, z)
+        slopes = objective.slopes(cases, z)
         is_heavy = heaviness(objective, cases, z, slopes) > objective.signals.policy.heavy
     return fetched(Start(cases, z, _carried(parents, objective, shared), is_heavy))._replace(slopes=slopes)
 

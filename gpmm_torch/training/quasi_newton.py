@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .curvature import Curvature, InverseHessian, dot, where
+from .losses import Loss
 from .rows import every_row, replaced, taken
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
-
-#: (rows, z) -> the loss of each row at z and its gradient. The loss is infinite where it is undefined.
-Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Search(NamedTuple):
@@ -82,6 +80,9 @@ class Minima(NamedTuple):
     covariance: Float[Tensor, "R P P"]  # the running estimate of the inverse Hessian
     converged: Bool[Tensor, " R"]
 
+    def with_rows(self, rows: Int[Tensor, " K"], some: Iterable[Tensor]) -> Minima:
+        return Minima(*(replaced(whole, rows, part) for whole, part in zip(self, some, strict=True)))
+
 
 def minimise(
     loss: Loss,
@@ -108,19 +109,20 @@ def minimise(
     found = Minima(z, value, gradient, covariance, converged)
     pace, tolerance = torch.full_like(value, torch.inf), torch.zeros_like(value) + tolerance
 
+    between_questions = min(4, max(1, steps // 2))  # a GPU stalls when it is asked which rows still run
+
     def so_far() -> Minima:
-        parts = (*search[:3], *search.curvature, converged)
-        return Minima(*(replaced(whole, live, part) for whole, part in zip(found, parts, strict=True)))
+        return found.with_rows(live, (*search[:3], *search.curvature, converged))
 
     for count in range(steps):
-        asks = z.device.type == "cpu" or count % 4 == 2  # a GPU stalls on the question
+        asks = z.device.type == "cpu" or (count > 0 and count % between_questions == 0)
         if asks and len(rows := running.nonzero()[:, 0]) < len(live):
             found = so_far()
             if len(rows) == 0:
                 return found
             search, live, tolerance = search.take(rows), live[rows], tolerance[rows]
             running, converged, pace = running[rows], converged[rows], pace[rows]
-        trial = loss(live, search.z + search.move)
+        trial = loss(live, search.z + search.move, search.loss)
         search, accepted, gained, done = search.after(search.move, *trial, tolerance, running)
         converged = torch.where(running, done, converged)
         running = running & ~done
@@ -177,28 +179,3 @@ class Probes(NamedTuple):
 def root_of_inverse(precision: Float[Tensor, "R P P"]) -> Float[Tensor, "R P P"]:
     values, vectors = torch.linalg.eigh(precision.nan_to_num(0, 0, 0))
     return (vectors * values.abs().clamp_min(1).rsqrt().unsqueeze(-2)) @ vectors.mT
-
-
-def differentiated(
-    loss: Callable[[Tensor, Tensor], Tensor], rows: Tensor, z: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A loss and its gradient in the form that `minimise` takes."""
-    with torch.enable_grad():
-        z = z.detach().requires_grad_()
-        value = loss(rows, z)
-        (gradient,) = torch.autograd.grad(value.sum(), z)
-    return checked(value, gradient)
-
-
-def with_prior(
-    misfit: Callable[[Tensor, Tensor], Tensor], precision: Tensor | float, rows: Tensor, z: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`differentiated`, for a `misfit` plus the cost of z under independent normal priors about zero."""
-    value, gradient = differentiated(misfit, rows, z)
-    return value.add(dot(z, pull := precision * z), alpha=0.5), gradient + pull
-
-
-def checked(value: Float[Tensor, " R"], gradient: Float[Tensor, "R P"]) -> tuple[Tensor, Tensor]:
-    """Where either is undefined, the loss is infinite and the gradient zero."""
-    loss = (value.detach() + 0 * gradient.sum(-1)).nan_to_num(torch.inf, torch.inf, torch.inf)
-    return loss, gradient.masked_fill((loss == torch.inf).unsqueeze(-1), 0.0)

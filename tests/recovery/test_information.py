@@ -11,7 +11,7 @@ from gpmm_torch.recovery.arguments import Settings
 from gpmm_torch.recovery.features import with_features
 from gpmm_torch.recovery.ingredients import Jumps, Main, Outliers, Positive
 from gpmm_torch.recovery.objective import Cases, Objective
-from gpmm_torch.recovery.propagation import cavities, slopes_of
+from gpmm_torch.recovery.propagation import cavities
 from gpmm_torch.recovery.scaling import standardise
 from gpmm_torch.recovery.sensors import sensors_for
 from gpmm_torch.training.quasi_newton import minimise
@@ -52,12 +52,12 @@ def test_the_heights_that_come_with_the_slopes_are_those_of_a_step_of_their_own(
     prior, rows = objective.model(cases, z)
     expected = next_heights(prior.process, rows, "dense")
     assert (expected - prior.process.around).abs().max() > 0.01
-    assert_close(slopes_of(objective, cases, z, heights=True).heights, expected, 1e-7)
+    assert_close(objective.slopes(cases, z, heights=True).heights, expected, 1e-7)
 
 
 def test_cavities_are_what_the_data_say_without_a_terms_own_variance(device):
     objective, cases, z = problem(30, Outliers(), Jumps(), device=device)
-    found = cavities(objective, cases, objective.values(cases, z), slopes_of(objective, cases, z))
+    found = cavities(objective, cases, objective.values(cases, z), objective.slopes(cases, z))
     matrix, residual = dense(objective, cases, z)
     x, length = objective.signals.windows.points[..., 0].cpu(), objective.values(cases, z)["jumps.length"]
     weights = objective.values(cases, z)["weights"].cpu()

@@ -1,9 +1,8 @@
-from functools import partial
-
 import torch
 
 from gpmm_torch.recovery.groups import latest, log_shares, ranks, repeats
-from gpmm_torch.training.quasi_newton import curvature_root, differentiated, minimise
+from gpmm_torch.training.losses import Differentiated
+from gpmm_torch.training.quasi_newton import curvature_root, minimise
 from tests.reference import assert_close
 
 STIFFNESS = torch.tensor([3.0, 30.0, 300.0], dtype=torch.float64)
@@ -14,9 +13,9 @@ def rosenbrock(rows, z):
 
 
 def test_each_row_reaches_its_minimum_by_the_path_it_would_take_alone():
-    start, loss = -torch.ones(3, 2, dtype=torch.float64), partial(differentiated, rosenbrock)
+    start, loss = -torch.ones(3, 2, dtype=torch.float64), Differentiated(rosenbrock)
     together = minimise(loss, start, steps=200, tolerance=1e-8)
-    alone = minimise(lambda rows, z: loss(rows + 2, z), start[2:], steps=200, tolerance=1e-8)
+    alone = minimise(lambda rows, *at: loss(rows + 2, *at), start[2:], steps=200, tolerance=1e-8)
     assert together.converged.all()
     assert_close(together.z, torch.ones(3, 2), 1e-3)
     assert_close(together.z[2:], alone.z, 1e-12)
@@ -25,11 +24,11 @@ def test_each_row_reaches_its_minimum_by_the_path_it_would_take_alone():
 def test_each_row_may_have_its_own_tolerance_and_a_known_start_is_not_evaluated():
     start, points = -torch.ones(2, 2, dtype=torch.float64), []
 
-    def loss(rows, z):
+    def loss(rows, z, ceiling=None):
         points.append(z)
-        return differentiated(rosenbrock, 0 * rows, z)
+        return Differentiated(rosenbrock)(0 * rows, z)
 
-    first, tolerance = differentiated(rosenbrock, 0, start), torch.tensor([1e-8, 5.0]).double()
+    first, tolerance = Differentiated(rosenbrock)(0, start), torch.tensor([1e-8, 5.0]).double()
     guess = 0.01 * torch.eye(2, dtype=torch.float64).expand(2, -1, -1)
     minima = minimise(loss, start, guess, steps=200, tolerance=tolerance, first=first)
     assert minima.converged.all() and minima.loss[0] < 1e-6 and minima.loss[1] > 1e-3
@@ -47,9 +46,7 @@ def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
     def loss(rows, z):
         return torch.where(rows == 0, torch.nan, 0) + (20 * z - z.log())[:, 0]
 
-    minima = minimise(
-        partial(differentiated, loss), torch.full((2, 1), 0.9).double(), steps=80, tolerance=1e-9
-    )
+    minima = minimise(Differentiated(loss), torch.full((2, 1), 0.9).double(), steps=80, tolerance=1e-9)
     assert minima.loss[0].isinf()
     assert_close(minima.z[1], [0.05], 1e-3)
 
@@ -57,7 +54,7 @@ def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
 def test_the_curvature_root_inverts_a_stiff_hessian():
     rotation = torch.linalg.qr(torch.randn(3, 3, dtype=torch.float64))[0]
     hessian = rotation * torch.tensor([2.0, 1e3, 1e7]) @ rotation.T
-    loss = partial(differentiated, lambda rows, z: ((z @ hessian) * z).sum(-1) / 2)
+    loss = Differentiated(lambda rows, z: ((z @ hessian) * z).sum(-1) / 2)
     z = torch.zeros(1, 3, dtype=torch.float64)
     root = curvature_root(loss, torch.arange(1), z, z, 3 * torch.linalg.inv(hessian)[None])[0]
     assert_close(root @ hessian @ root, torch.eye(3), 1e-6)
