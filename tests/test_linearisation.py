@@ -23,3 +23,12 @@ def test_each_signal_stops_by_itself():
 
     around, converged = settle(step, torch.zeros(2, 4, dtype=torch.float64), 9, 1e-3)
     assert converged.tolist() == [False, True] and around[0].min() > 0.5 and (around[1] == 1).all()
+
+
+def test_a_long_signal_does_not_wait_for_the_last_few_heights():
+    def step(around):
+        """One height creeps on by a tenth."""
+        return around + 0.1 * (torch.arange(around.shape[-1]) == 0)
+
+    short, long = (settle(step, torch.zeros(1, count, dtype=torch.float64), 3, 0.01) for count in (10, 1000))
+    assert long.converged and not short.converged

@@ -65,8 +65,9 @@ def test_structure_is_found_once_for_the_device_and_the_host():
     assert find.call_count == 1
 
 
-def test_a_blind_recovery_waits_at_most_a_hundred_times():
+def test_a_blind_recovery_keeps_to_its_waits_and_operations():
     problem = blurred(draw(246, 5, 0, "matern32"), FLAT, 0.02, 0)
-    second_device.syncs.clear()
+    second_device.syncs.clear(), second_device.operations.clear()
     gt.recover(problem.windows, problem.y, device=DEVICE)
     assert 0 < len(second_device.syncs) <= 100
+    assert 0 < second_device.operations.total() <= 36_000  # it takes about 30,000

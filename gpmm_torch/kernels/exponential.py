@@ -37,13 +37,12 @@ def exponential(
 
 
 def fading_sums(places: Float[Tensor, "*batch L"], values: Float[Tensor, "*batch L"]) -> Tensor:
-    """At each of the ascending `places`, Σ exp(-distance) * value over it and all later ones.
-
-    It is summed in logarithms, one sign at a time, and so has no gradient where a value is zero.
-    """
-    logs = torch.stack([values, -values], -2).clamp_min(_NOTHING).log() - (places := places.unsqueeze(-2))
-    positive, negative = (logs.flip(-1).logcumsumexp(-1).flip(-1) + places).exp().unbind(-2)
-    return positive - negative
+    """At each of the ascending `places`, Σ exp(-distance) * value over it and all later ones."""
+    # They are summed in logarithms, so each value is written as the difference of two positive ones.
+    lift, places = 2 * values.detach().abs() + _NOTHING, places.unsqueeze(-2)
+    logs = torch.stack([values + lift, lift], -2).log() - places
+    lifted, lifts = (logs.flip(-1).logcumsumexp(-1).flip(-1) + places).exp().unbind(-2)
+    return lifted - lifts
 
 
 def exponential_times(latent: Latent, places: Tensor, values: Tensor) -> Float[Tensor, "*batch L"]:

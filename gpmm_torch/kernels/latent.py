@@ -108,11 +108,8 @@ class Latent:
     def at(self, lags: Float[Tensor, "*batch n D"]) -> Float[Tensor, "*batch n"]:
         """A stationary covariance at the given differences of locations."""
         rounded = lags.to(self.dtype)
-        values = (
-            _together(self.terms, rounded)
-            if lags.numel() <= _FEW_LAGS
-            else [t.at(rounded) for t in self.terms]
-        )
+        are_few = lags.numel() <= _FEW_LAGS
+        values = _together(self.terms, rounded) if are_few else [term.at(rounded) for term in self.terms]
         if self.kernel is not None:
             values.append(self._kernel_at(lags))
         return sum(values[1:], values[0])

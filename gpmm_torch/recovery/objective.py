@@ -66,9 +66,7 @@ class Slopes(NamedTuple):
     gradient: Float[Tensor, "R P"]
     alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
     pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
-    by_state: Float[
-        Tensor, "R S K"
-    ]  # of the log likelihood, for the scales of each of the tails side by side
+    by_state: Float[Tensor, "R S K"]  # of the log likelihood, for each kind of scale side by side
     heights: Float[Tensor, "R S H"]  # the next of a link, at every site or at none
 
     def take(self, rows: Tensor) -> Slopes:
@@ -117,7 +115,6 @@ class Objective:
 
     def bound(self, cases: Cases) -> Loss:
         """The loss and gradient of a fixed list of rows, for `minimise`."""
-
         some = latest(cases.__getitem__)
 
         def evaluate(rows: Tensor, z: Tensor, ceiling: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -186,16 +183,13 @@ class Objective:
 
     @torch.enable_grad()
     def _slopes(self, cases: Cases, z: Tensor, by_z: bool, heights: bool, ceiling: Tensor | None) -> Slopes:
-        leaves, z = (
-            {part.name: cases.state[part.name].detach().requires_grad_() for part in self.tails},
-            z.detach(),
-        )
-        prior, rows = self.model(cases.with_state(leaves), z.requires_grad_(by_z))
+        leaves = {part.name: cases.state[part.name].detach().requires_grad_() for part in self.tails}
+        prior, rows = self.model(cases.with_state(leaves), leaf := z.detach().requires_grad_(by_z))
         system, residual = prior.process.system(rows)
         residual = residual if residual.requires_grad else residual.requires_grad_()
         misfit = _misfit_of(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
-        loss = misfit.add(dot(z.detach(), z.detach()), alpha=0.5)
-        alpha, *found = gradients(loss, [residual, *leaves.values(), *[z] * by_z], ceiling)
+        loss = misfit.add(dot(z, z), alpha=0.5)
+        alpha, *found = gradients(loss, [residual, *leaves.values(), *[leaf] * by_z], ceiling)
         with torch.no_grad():
             loss, gradient = checked(loss, found.pop() + z if by_z else torch.zeros_like(z))
             alpha = alpha.nan_to_num(0.0)

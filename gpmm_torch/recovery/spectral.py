@@ -71,7 +71,6 @@ def _followed(
     whittle: _Whittle, sensors: Sensors, starts: Proposals, z: Tensor, covariance: Tensor, steps: int
 ) -> Minima:
     """z lists the parameters of the weights, and then those of the spectrum."""
-
     size = sensors.basis.shape[-1]
     held = latest(lambda rows: (sensors.under(starts.hypothesis[rows]), whittle.power[starts.signal[rows]]))
 

@@ -1,5 +1,6 @@
 """The commands give what the library gives, in the user's terms, and lose nothing when they fail."""
 
+import gc
 import json
 import os
 import signal
@@ -230,3 +231,9 @@ def test_help_and_refusals_do_not_import_torch(line):
     imported = {entry.rpartition("|")[2].strip() for entry in log.splitlines()}
     assert "gpmm_torch.cli" in imported
     assert "torch" not in imported
+
+
+def test_a_command_leaves_the_garbage_collector_as_it_found_it(gpmm):
+    before = gc.get_threshold()
+    assert gpmm("recover absent.csv --window 3").status == 1
+    assert gc.get_threshold() == before

@@ -8,7 +8,7 @@ import torch
 
 import gpmm_torch as gt
 from gpmm_torch.kernels import assembly
-from gpmm_torch.kernels.exponential import exponential
+from gpmm_torch.kernels.exponential import exponential, fading_sums
 from gpmm_torch.kernels.latent import Latent
 from gpmm_torch.kernels.profile import Profile
 from gpmm_torch.kernels.terms import Term
@@ -128,6 +128,18 @@ def test_the_means_at_the_sites_skip_what_is_missing(device):
     system = System(system.windows, system.weights[0, 0, :1], system.latent, system.noise, None, observed)
     conditioned = SOLVERS["dense"].condition(system, torch.randn(20, dtype=F64).to(device) * observed)
     assert_close(conditioned.site_means(), conditioned.means(system.windows.sites.points))
+
+
+def test_fading_sums_and_their_gradients_are_those_of_the_matrix(device):
+    places = torch.tensor([[0.1], [300.0]], dtype=F64) * torch.rand(2, 40, dtype=F64).cumsum(-1)
+    values = torch.randn(2, 40, dtype=F64) * (torch.arange(40) % 4 > 0)
+    inputs = places.requires_grad_(), values.requires_grad_()
+    ahead = places.unsqueeze(-2) - places.unsqueeze(-1)
+    expected = ((-ahead.triu()).exp().triu() @ values.unsqueeze(-1))[..., 0]
+    found, grad = fading_sums(places.to(device), values.to(device)).cpu(), torch.randn_like(values)
+    assert_close(found, expected)
+    for pair in zip(*(torch.autograd.grad(each, inputs, grad) for each in (found, expected)), strict=True):
+        assert_close(*pair)
 
 
 def test_the_exponential_covariance_has_second_derivatives():

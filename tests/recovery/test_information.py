@@ -9,7 +9,7 @@ from gpmm_torch.linearisation import next_heights
 from gpmm_torch.recovery import information
 from gpmm_torch.recovery.arguments import Settings
 from gpmm_torch.recovery.features import with_features
-from gpmm_torch.recovery.ingredients import Jumps, Main, Outliers, Positive
+from gpmm_torch.recovery.ingredients import Detail, Jumps, Main, Outliers, Positive
 from gpmm_torch.recovery.objective import Cases, Objective
 from gpmm_torch.recovery.propagation import cavities
 from gpmm_torch.recovery.scaling import standardise
@@ -45,6 +45,15 @@ def dense(objective, cases, z):
     mixed = (weights[..., None, None] * gram * weights[..., None, None, :, :]).sum((-3, -1))
     noise = torch.where(system.observed, system.noise, 1e15)
     return (mixed + torch.diag_embed(noise))[:, 0].cpu(), residual[:, 0, :, None].cpu()
+
+
+def test_the_gradient_by_every_parameter_is_that_of_the_loss(device):
+    objective, cases, z = problem(30, Detail("matern52"), Positive(), Outliers(), Jumps(), device=device)
+    moves, rows = 1e-5 * torch.eye(objective.size, dtype=F64).to(device), torch.arange(2).to(device)
+    changes = [objective.loss(cases, z + move) - objective.loss(cases, z - move) for move in moves]
+    for loss, gradient in (objective.bound(cases)(rows, z), objective.slopes(cases, z, by_z=True)[:2]):
+        assert_close(loss, objective.loss(cases, z))
+        assert_close(gradient, torch.stack(changes, -1) / 2e-5, 1e-6)
 
 
 def test_the_heights_that_come_with_the_slopes_are_those_of_a_step_of_their_own(device):

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import torch
 
 from gpmm_torch.recovery.groups import latest, log_shares, ranks, repeats
@@ -65,3 +67,24 @@ def test_groups_are_ranked_and_normalised_separately():
     assert ranks(scores, groups).tolist() == [2, 0, 0, 1, 1]
     assert repeats(scores, groups, 0.5).tolist() == [False, False, False, True, False]
     assert_close(log_shares(scores, groups)[::2], scores[::2].log_softmax(0), 1e-6)
+
+
+def test_a_step_that_fails_takes_no_gradient_and_the_path_is_the_same():
+    counts = Counter()
+
+    def counted(rows, z):
+        counts.update(["values"])
+        z.register_hook(lambda _: counts.update(["gradients"]))
+        return rosenbrock(rows, z)
+
+    start, options = -torch.ones(1, 2, dtype=torch.float64), {"steps": 200, "tolerance": 1e-8}
+    sparing = minimise(Differentiated(counted), start, **options)
+    plain = minimise(lambda rows, z, *_: Differentiated(rosenbrock)(rows, z), start, **options)
+    assert 0 < counts["gradients"] < counts["values"]
+    assert all(map(torch.equal, sparing, plain))
+
+
+def test_a_prior_adds_its_cost_and_its_pull():
+    z, precision = torch.tensor([[2.0, -1.0]]), torch.tensor([1.0, 3.0])
+    loss, gradient = Differentiated(lambda rows, z: z.sum(-1), precision)(torch.arange(1), z)
+    assert loss.tolist() == [1 + (4 + 3) / 2] and gradient.tolist() == [[3, -2]]
