@@ -148,7 +148,7 @@ class Explorer:
         policy, prior = self.policy, self._log_prior(objective.candidate, cases)
         held = 0.0 if bonus is None else bonus
         limit = _Limit(prior + held, *self._contests(objective, cases), 3 * objective.size)
-        how = objective, cases, z, covariance, limit, Effort(policy.steps, policy.tolerance, policy.sweeps)
+        how = objective, cases, z, covariance, limit, Effort(policy.steps, policy.tolerance)
         if bonus is None:
             cases, minima, bonus = computed(self.device, fitted, *how, slopes)
         else:

@@ -73,9 +73,7 @@ def _refitted(whole: Explorer, modes: Modes, lenders: Modes | None = None) -> Mo
     # Between kernels the evidence will be divided by twice this.
     slack = max(2, math.sqrt(count / policy.trusted) / 2)
     tolerance = policy.tolerance * slack * (_UNSETTLED if objective.tails else 1)
-    effort = Effort(
-        policy.steps // (3 if count > _VERY_LONG else 1), tolerance, policy.sweeps_on_the_whole, slack
-    )
+    effort = Effort(policy.steps // (3 if count > _VERY_LONG else 1), tolerance, slack, refits=True)
     how = modes.z, root @ root, _no_limit, effort
     if lenders is None:
         first = objective.with_first_state(sent(Cases(modes.signal, modes.hypothesis), whole.device))

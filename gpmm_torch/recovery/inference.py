@@ -28,8 +28,10 @@ Limit = Callable[[Tensor], Tensor]
 class Effort(NamedTuple):
     steps: int
     tolerance: float  # for the parameters
-    sweeps: int  # in a round
     slack: float = 1.0  # by which the policy's tolerances for rounds and sweeps are multiplied
+    #: Whether the parameters start near their optimum, and only the heights and scales afresh. Only then do
+    #: the two move together: in a search, that saves time but loses accuracy.
+    refits: bool = False
 
 
 class Settling(NamedTuple):
@@ -157,10 +159,11 @@ def _round(
 ) -> _Round:
     """From the `total` so far: the loss less the `bonus`."""
     policy = objective.signals.policy
-    cases = swept(objective, cases, z, total, effort.sweeps, policy.sweep_tolerance * effort.slack)
-    if HEIGHTS in cases.state:
-        were_swept = objective.tails and objective.lattice(cases, z) is not None
-        cases = linearised(objective, cases, z, _ONCE_MORE if were_swept else _ROUGHLY)
+    sweeps = policy.sweeps_on_the_whole if effort.refits else policy.sweeps
+    has_both = HEIGHTS in cases.state and bool(objective.tails)
+    together = effort.refits and has_both and objective.lattice(cases, z) is not None
+    cases = swept(objective, cases, z, total, sweeps, policy.sweep_tolerance * effort.slack, together)
+    cases = linearised(objective, cases, z, _ONCE_MORE if together else _ROUGHLY)
     loss = _Remembering(objective, cases) if objective.tails else objective.bound(cases)
     first, covariance = _start(loss, objective, cases, z, covariance)
     shift = (total + bonus - first[0]).abs().nan_to_num(0.0, 0.0)

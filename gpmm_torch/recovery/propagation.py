@@ -21,17 +21,17 @@ _HEIGHT_STEP = 0.8  # how far the heights of a link move in one update of the sc
 
 
 def swept(
-    objective: Objective, cases: Cases, z: Tensor, total: Tensor, sweeps: int, tolerance: float
+    objective: Objective, cases: Cases, z: Tensor, total: Tensor, sweeps: int, tolerance: float, heights: bool
 ) -> Cases:
     """Update the scales until the `total`, the loss less the bonus, has settled. Each row stops by itself.
 
-    On a lattice, the heights of a link move with them, at no further factorisation.
+    The `heights` of a link can move with them, at no further factorisation.
     """
     if not objective.tails:
         return cases
     rows, some = every_row(len(z), z.device), cases
     for count in range(1, sweeps + 1):
-        slopes = objective.slopes(some, z, heights=HEIGHTS in cases.state)
+        slopes = objective.slopes(some, z, heights=heights)
         some, bonus = updated(objective, some, z, slopes)
         cases, before, total = cases.with_rows(rows, some), total, slopes.loss - bonus
         # At first the total may move either way. If it still rises later, it is only swinging.

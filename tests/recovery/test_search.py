@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import gpmm_torch as gt
-from gpmm_torch.recovery import objective, search
+from gpmm_torch.recovery import inference, search
 from gpmm_torch.recovery.arguments import Settings
 from gpmm_torch.recovery.fit import fit_ensemble
 from gpmm_torch.recovery.policy import POLICY
@@ -158,14 +158,14 @@ def test_stretches_are_searched_and_finished_alike_on_any_device(device):
     assert np.mean((found - problem.truth) ** 2) < np.mean((problem.y - problem.truth) ** 2)
 
 
-def test_heights_and_scales_move_together_on_the_stretches_and_the_whole_of_a_long_record():
+def test_heights_and_scales_move_together_on_the_whole_of_a_long_record():
     generator, lag = np.random.default_rng(0), 0.7 ** np.arange(6)
     truth = 20 + np.convolve(4000.0 * (np.arange(205) % 23 == 9), 0.8 ** np.arange(60))[:205]
     y = generator.poisson(np.convolve(truth, lag / lag.sum(), "valid"))
     windows = gt.Windows.sliding(np.arange(200), 6, align="end")
     settings = Settings(lag[::-1] / lag.sum(), counts=True, policy=replace(POLICY, searched=128))
-    with patch.object(objective, "heights_for", wraps=objective.heights_for) as moved:
+    with patch.object(inference, "swept", wraps=inference.swept) as swept:
         fitted = fit_ensemble(windows, torch.tensor(y).double().view(1, 1, -1), settings)
-    assert {call.args[1].shape[-1] for call in moved.call_args_list} == {128 + 4 * 5, 200 + 5}  # sites
+    assert {call.args[0].signals.windows.count for call in swept.call_args_list if call.args[-1]} == {200}
     mean = Predictive.at(fitted, windows.anchors).moments.mean.numpy().ravel()
     assert np.mean((mean - truth[5:]) ** 2) < 0.01 * np.mean((y - truth[5:]) ** 2)
