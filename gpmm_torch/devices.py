@@ -63,11 +63,19 @@ def moved(tensor: torch.Tensor, device: torch.device | str) -> torch.Tensor:
     return tensor.to(device, non_blocking=sends and not tensor.is_pinned())
 
 
-@functools.lru_cache(maxsize=256)
-@torch.inference_mode(False)
-def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
-    """A small table that is sent to `device` once. It is shared, so it must not be changed."""
+def made_once(make: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    """For a small tensor that depends on its arguments alone. It is shared, so it must not be changed."""
+    return functools.lru_cache(maxsize=256)(torch.inference_mode(False)(make))
+
+
+@made_once
+def constant(values: tuple[Any, ...] | float, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     return moved(torch.tensor(values, dtype=dtype, device="cpu"), device)
+
+
+def number(value: float, like: torch.Tensor) -> torch.Tensor:
+    """A `constant`, for the fused operations that take no plain number."""
+    return constant(value, like.dtype, like.device)
 
 
 def unrecorded(device: torch.device) -> contextlib.AbstractContextManager[Any]:

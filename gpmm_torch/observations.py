@@ -97,6 +97,7 @@ class Rows:
     weights: Float[Tensor, "... #N M"] | None  # None while they are still to be learnt
     noise: Float[Tensor, "... #N"]  # the variance of η
     measurement_noise: Float[Tensor, "..."] | None = None  # the variance of ε
+    normalised: bool = False  # whether each row's weights are known to sum to one
 
     @property
     def mask(self) -> Float[Tensor, "... N"]:

@@ -60,7 +60,9 @@ class Process:
         """What a solver takes: the covariance of the rows, and y - μ_y, which is zero where y is missing."""
         assert rows.weights is not None
         weights = rows.weights
-        if self.link is None:
+        if self.link is None and rows.normalised and isinstance(self.mean, Tensor):
+            expected: Tensor | float = self.mean
+        elif self.link is None:
             expected = self.mean_through(Mixture(rows.windows, weights))
         else:
             assert self.around is not None

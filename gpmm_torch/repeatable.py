@@ -25,7 +25,7 @@ def summed(values: Tensor, groups: Int[Tensor, " K"], count: int, dim: int = 0) 
         return totals.index_add_(dim, groups, values)
     # This sorts by group, and then adds in that order.
     return (
-        totals.movedim(dim, 0).index_put((groups,), values.movedim(dim, 0), accumulate=True).movedim(0, dim)
+        totals.movedim(dim, 0).index_put_((groups,), values.movedim(dim, 0), accumulate=True).movedim(0, dim)
     )
 
 

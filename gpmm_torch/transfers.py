@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -15,29 +15,44 @@ T = TypeVar("T")
 
 
 def sent(record: T, device: torch.device) -> T:
-    """With the host's tensors on `device`, which does not wait."""
-    return record if device.type == "cpu" else map_tensors(record, lambda tensor: moved(tensor, device))
+    """With its tensors on `device`, in one copy for each dtype, which does not wait."""
+    if device.type == "cpu":
+        return record
+    kinds: dict[torch.dtype, list[Tensor]] = {}
+    for tensor in _tensors(record, lambda t: t.device.type == "cpu"):
+        kinds.setdefault(tensor.dtype, []).append(tensor)
+    parts = {
+        dtype: _parts(moved(torch.cat([t.flatten() for t in some]), device), some)
+        for dtype, some in kinds.items()
+    }
+    return map_tensors(record, lambda t: next(parts[t.dtype]) if t.device.type == "cpu" else moved(t, device))
 
 
 def fetched(record: T) -> T:
     """With its tensors on the host, after one wait for them all. Whole numbers must be below 2⁵³."""
-    away: list[Tensor] = []
-
-    def listed(tensor: Tensor) -> Tensor:
-        if tensor.device.type != "cpu":
-            away.append(tensor)
-        return tensor
-
-    map_tensors(record, listed)
-    if not away:
+    if not (away := _tensors(record, lambda t: t.device.type != "cpu")):
         return record
-    flat = torch.cat([tensor.flatten().double() for tensor in away]).cpu()
-    parts = iter(flat.split([tensor.numel() for tensor in away]))
-    return map_tensors(
-        record, lambda t: t if t.device.type == "cpu" else next(parts).view(t.shape).to(t.dtype)
-    )
+    parts = _parts(torch.cat([tensor.flatten().double() for tensor in away]).cpu(), away)
+    return map_tensors(record, lambda t: t if t.device.type == "cpu" else next(parts).to(t.dtype))
 
 
 def computed(device: torch.device, work: Callable[..., T], *arguments: Any) -> T:
     """`work(*arguments)` on `device`, from the host and back."""
     return work(*arguments) if device.type == "cpu" else fetched(work(*sent(arguments, device)))
+
+
+def _tensors(record: Any, wanted: Callable[[Tensor], bool]) -> list[Tensor]:
+    """In the order in which `map_tensors` meets them."""
+    found: list[Tensor] = []
+
+    def listed(tensor: Tensor) -> Tensor:
+        found.extend([tensor] * wanted(tensor))
+        return tensor
+
+    map_tensors(record, listed)
+    return found
+
+
+def _parts(flat: Tensor, like: list[Tensor]) -> Iterator[Tensor]:
+    parts = flat.split([tensor.numel() for tensor in like])
+    return (part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True))

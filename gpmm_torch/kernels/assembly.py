@@ -277,9 +277,9 @@ def _by_sites(latent: Latent, mixture: Mixture) -> Tensor:
 
 
 def _by_nodes(latent: Latent, mixture: Mixture) -> Tensor:
-    sites, nodes = mixture.windows.sites, SiteLattice.of(mixture.windows, latent)
-    assert sites is not None and nodes is not None
-    matrix = _spread(mixture.weights, nodes.sites[sites.index], len(nodes.nodes))
+    nodes = SiteLattice.of(mixture.windows, latent)
+    assert nodes is not None
+    matrix = _spread(mixture.weights, nodes.nodes_of(mixture.windows), len(nodes.nodes))
     return sandwich(matrix, nodes.covariance(latent), _blocks(mixture.windows, nodes))
 
 

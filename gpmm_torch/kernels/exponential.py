@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _NOTHING = 1e-100  # its square is not subnormal, which would be slow
+_FEW_PLACES = 512  # whose matrix costs a GPU less than the many steps that do without it
 
 
 def is_exponential(latent: Latent) -> bool:
@@ -38,6 +39,9 @@ def exponential(
 
 def fading_sums(places: Float[Tensor, "*batch L"], values: Float[Tensor, "*batch L"]) -> Tensor:
     """At each of the ascending `places`, Σ exp(-distance) * value over it and all later ones."""
+    if places.device.type != "cpu" and places.shape[-1] <= _FEW_PLACES:
+        decay = (places.unsqueeze(-2) - places.unsqueeze(-1)).tril().exp().tril()
+        return (values.unsqueeze(-2) @ decay).squeeze(-2)
     # They are summed in logarithms, so each value is written as the difference of two positive ones.
     lift, places = 2 * values.detach().abs() + _NOTHING, places.unsqueeze(-2)
     logs = torch.stack([values + lift, lift], -2).log() - places

@@ -39,7 +39,7 @@ class SiteLattice(NamedTuple):
         """The node of each measurement, for windows that have a lattice."""
         lattice, sites = cls.of(windows, Latent()), windows.sites
         assert lattice is not None and sites is not None
-        return lattice.sites[sites.index]
+        return sites.index if len(lattice.nodes) == len(lattice.sites) else lattice.sites[sites.index]
 
     @classmethod
     def _find(cls, windows: Windows) -> SiteLattice | None:

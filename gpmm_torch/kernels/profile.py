@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 #: By their knots, for as long as those live: the last grid that profiles were asked for, and its places.
 _GRIDS = WeakIdKeyDictionary()
+_FEW_ENTRIES = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,10 @@ class Profile:
             return self(grid)
         if (found := _GRIDS.get(self.knots)) is None or found[0] is not grid:
             with torch.inference_mode(False):  # kept for later calls, which may record gradients
-                found = _GRIDS[self.knots] = grid, _Places.of(self.knots, grid, outside=True)
+                found = _GRIDS[self.knots] = (
+                    grid,
+                    _Places.of(self.knots, grid, outside=True).tabulated(self.knots),
+                )
         return self._read(found[1])
 
     def least_slope(self) -> Float[Tensor, "..."]:
@@ -85,6 +89,7 @@ class _Places(NamedTuple):
     share: Float[Tensor, "... P"]  # of the way from the knot before each to the knot after
     neighbours: Int[Tensor, "... 2*P"]  # all the former, and then all the latter
     beyond: Float[Tensor, "... 2 P"] | None  # how far each is outside the first knot, and outside the last
+    matrix: Float[Tensor, "K P"] | None = None  # from the values at the knots to those at the points
 
     @classmethod
     def of(cls, knots: Float[Tensor, "... K"], x: Float[Tensor, "... P"], outside: bool = False) -> _Places:
@@ -99,7 +104,15 @@ class _Places(NamedTuple):
             beyond = torch.stack([(x - knots[..., :1]).clamp_max(0), (x - knots[..., -1:]).clamp_min(0)], -2)
         return cls(share, neighbours, beyond)
 
+    def tabulated(self, knots: Tensor) -> _Places:
+        """With the `matrix`, if it is small. A reading and its gradient are then one product each."""
+        if knots.dim() > 1 or len(knots) * max(len(knots), len(self.share)) > _FEW_ENTRIES:
+            return self
+        return self._replace(matrix=self.read(torch.eye(len(knots), dtype=knots.dtype, device=knots.device)))
+
     def read(self, values: Float[Tensor, "... K"]) -> Float[Tensor, "... P"]:
+        if self.matrix is not None and values.dtype == torch.float64:
+            return values @ self.matrix
         start, end = _halves(picked(values, self.neighbours))
         return torch.lerp(start, end, self.share.to(values.dtype))
 

@@ -79,7 +79,11 @@ class Components:
 
 
 def completed(
-    rows: Rows, weights: Tensor | None = None, noise: Tensor | None = None, shift: Tensor | None = None
+    rows: Rows,
+    weights: Tensor | None = None,
+    noise: Tensor | None = None,
+    shift: Tensor | None = None,
+    normalised: bool = False,
 ) -> Rows:
     """`rows` with the weights, the noise and the offsets that were learnt, if any were."""
     return Rows(
@@ -88,6 +92,7 @@ def completed(
         rows.observed,
         rows.weights if weights is None else weights,
         rows.noise if noise is None else rows.noise + noise,
+        normalised=normalised,
     )
 
 

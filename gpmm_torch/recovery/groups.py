@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -16,13 +17,13 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def latest(take: Callable[[Tensor], T]) -> Callable[[Tensor], T]:
+def latest(take: Callable[..., T]) -> Callable[..., T]:
     """`take`, which is not repeated for the very same rows. An optimiser asks for those step after step."""
-    kept: list[tuple[Tensor, T]] = []
+    kept: list[tuple[tuple[Tensor, ...], T]] = []
 
-    def taken(rows: Tensor) -> T:
-        if not kept or kept[0][0] is not rows:
-            kept[:] = [(rows, take(rows))]
+    def taken(*rows: Tensor) -> T:
+        if not kept or any(map(operator.is_not, kept[0][0], rows)):
+            kept[:] = [(rows, take(*rows))]
         return kept[0][1]
 
     return taken

@@ -183,8 +183,9 @@ class _Remembering:
         self.calls: list[tuple[Tensor, Tensor, Slopes]] = []
 
     def __call__(self, rows: Tensor, z: Tensor, ceiling: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        slopes = self.objective.slopes(self.cases_of(rows), z, by_z=True, ceiling=ceiling)
-        self.calls.append((rows, z, slopes))
+        slopes = self.objective.trial(self.cases_of(rows), z, ceiling)
+        self.calls.append((rows, z, slopes._replace(gradient=None)))
+        assert slopes.gradient is not None
         return slopes.loss, slopes.gradient
 
     def at(self, z: Float[Tensor, "R P"]) -> Slopes:
@@ -192,8 +193,7 @@ class _Remembering:
         rows, points, slopes = zip(*self.calls, strict=True)
         row = torch.cat(rows)
         places = torch.arange(len(row), device=z.device) * (torch.cat(points) == z[row]).all(-1)
-        every = Slopes(*map(torch.cat, zip(*slopes, strict=True)))
-        return every.take(rows[0].scatter_reduce(0, row, places, "amax"))
+        return Slopes.joined(*slopes).take(rows[0].scatter_reduce(0, row, places, "amax"))
 
 
 def linearised(objective: Objective, cases: Cases, z: Tensor, how: Settling) -> Cases:

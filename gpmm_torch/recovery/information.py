@@ -21,6 +21,7 @@ from ..solvers.choose import choose_solver
 from ..solvers.toeplitz import not_toeplitz
 from ..training.curvature import where
 from ..training.quasi_newton import Probes, root_of_inverse
+from ..training.rows import every_row
 from ..transfers import computed
 from .ingredients.positive import KNEE
 from .objective import Cases, Objective
@@ -41,14 +42,14 @@ def covariance_root(
 
 
 def _hessian(objective: Objective, cases: Cases, z: Tensor, gradient: Tensor, probes: Probes) -> Tensor:
-    loss, rows = objective.bound(cases), torch.arange(len(z), device=z.device)
+    loss, rows = objective.bound(cases), every_row(len(z), z.device)
     if not _is_informed(objective, cases, z):
         return probes.by_differences(loss, rows, z, gradient)
     parts = [_information(objective, cases[r], z[r], probes.moves[r]) for r in objective.chunks(len(z))]
     # Where the data give a variance only an upper limit, the loss is exponential in its logarithm.
     are_variances = torch.tensor([name.endswith(("variance", "noise")) for name in objective.names])
-    rates = objective.unknowns.sds[cases.signal] * moved(are_variances, z.device)
-    rates = pad(rates, (0, objective.size - len(objective.names)))
+    rates = pad(objective.unknowns.sds * are_variances, (0, objective.size - len(objective.names)))
+    rates = moved(rates, z.device)[cases.signal]
     hessian = probes.hessian(torch.cat(parts)) + torch.diag_embed(1 + (rates * (gradient - z)).clamp_min(0))
     if KNEE.name not in objective.names:
         return hessian

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,11 +14,11 @@ from ..kernels.lattice import SiteLattice
 from ..linearisation import heights_for
 from ..observations import Rows
 from ..process import Process, sites_of
+from ..snapshot import map_tensors, tensors_in
 from ..solvers.base import System
 from ..solvers.choose import SOLVERS, choose_solver
-from ..training.curvature import dot
-from ..training.losses import Differentiated, Loss, checked, gradients
-from ..training.rows import is_every, replaced
+from ..training.losses import Differentiated, Loss, loss_of, with_gradients
+from ..training.rows import every_row, is_every, replaced, taken
 from .candidates import Candidate
 from .ensemble import completed, rows_at_once
 from .groups import latest, listed
@@ -62,15 +63,21 @@ class Cases:
 
 
 class Slopes(NamedTuple):
+    """The gradients of a loss, which mean nothing where it is infinite."""
+
     loss: Float[Tensor, " R"]
-    gradient: Float[Tensor, "R P"]
-    alpha: Float[Tensor, "R S N"]  # K⁻¹r, the gradient by the observations
+    alpha: Float[Tensor, "R S N"]  # K⁻¹r, by the observations
     pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
-    by_state: Float[Tensor, "R S K"]  # of the log likelihood, for each kind of scale side by side
-    heights: Float[Tensor, "R S H"]  # the next of a link, at every site or at none
+    by_scales: tuple[Tensor, ...]  # (R, S, K) for each kind of them
+    gradient: Float[Tensor, "R P"] | None = None  # by z
+    heights: Float[Tensor, "R S L"] | None = None  # the next of a link
 
     def take(self, rows: Tensor) -> Slopes:
-        return Slopes(*(each[rows] for each in self))
+        return map_tensors(self, lambda each: taken(each, rows))
+
+    def joined(self, *others: Slopes) -> Slopes:
+        parts = zip(*(tensors_in(each) for each in (self, *others)), strict=True)
+        return map_tensors(self, lambda _: torch.cat(next(parts))) if others else self
 
 
 class Objective:
@@ -98,20 +105,18 @@ class Objective:
     def model(self, cases: Cases, z: Float[Tensor, "R P"]) -> tuple[Prior, Rows]:
         """Every term evaluated, and the observations with their weights and noise."""
         values, signals = self.values(cases, z), self.signals_of(cases.signal)
-        prior = Prior(
-            Process(Latent(), values["level"].unsqueeze(-1)),
-            None if self.sensors is None else values["weights"][:, None, None],
-            values["noise"].unsqueeze(-1) if signals.learns_noise else None,
-        )
+        shares = None if self.sensors is None else values["weights"][:, None, None]
+        noise = values["noise"].unsqueeze(-1) if signals.learns_noise else None
+        prior = Prior(Process(Latent(), values["level"].unsqueeze(-1)), shares, noise)
         for ingredient in sorted(self.candidate, key=lambda part: part.late):
             prior = ingredient.add(prior, values, signals)
-        return prior, completed(signals, prior.weights, prior.noise, prior.shift)
+        normalised = shares is not None and prior.weights is shares
+        return prior, completed(signals, prior.weights, prior.noise, prior.shift, normalised)
 
     def loss(self, cases: Cases, z: Tensor) -> Float[Tensor, " R"]:
         """Without a gradient. Infinite where the covariance cannot be factorised."""
         chunks, solver = self._plan(cases, z)
-        parts = [self._misfit(cases[rows], z[rows], solver) for rows in chunks]
-        return (torch.cat(parts) + dot(z, z) / 2).nan_to_num(torch.inf, torch.inf, torch.inf)
+        return loss_of(torch.cat([self._log_likelihood(cases[rows], z[rows], solver) for rows in chunks]), z)
 
     def bound(self, cases: Cases) -> Loss:
         """The loss and gradient of a fixed list of rows, for `minimise`."""
@@ -119,7 +124,7 @@ class Objective:
 
         def evaluate(rows: Tensor, z: Tensor, ceiling: Tensor | None = None) -> tuple[Tensor, Tensor]:
             chunks, solver = self._plan(cases, z)
-            loss = Differentiated(lambda rows, z: self._misfit(some(rows), z, solver), 1.0)
+            loss = Differentiated(lambda rows, z: self._log_likelihood(some(rows), z, solver))
             if len(chunks) == 1:
                 return loss(rows, z, ceiling)
             parts = [loss(rows[chunk], z[chunk]) for chunk in chunks]
@@ -127,29 +132,23 @@ class Objective:
 
         return evaluate
 
-    def slopes(
-        self,
-        cases: Cases,
-        z: Tensor,
-        by_z: bool = False,
-        heights: bool = False,
-        ceiling: Tensor | None = None,
-    ) -> Slopes:
-        """From one factorisation. Unless asked for, the gradient by z is zero and the heights are empty.
+    def slopes(self, cases: Cases, z: Tensor, heights: bool = False) -> Slopes:
+        """From one factorisation, which can give the next `heights` too."""
+        return self._in_chunks(cases, z, lambda cases, z: self._slopes(cases, z, heights, None))
 
-        The `ceiling` is that of a `Loss`.
-        """
-        if len(chunks := self.chunks(len(z))) == 1:
-            return self._slopes(cases, z, by_z, heights, ceiling)
-        parts = [self._slopes(cases[rows], z[rows], by_z, heights, None) for rows in chunks]
-        return Slopes(*map(torch.cat, zip(*parts, strict=True)))
+    def trial(self, cases: Cases, z: Tensor, ceiling: Tensor | None = None) -> Slopes:
+        """The `slopes`, with the gradient by z. The `ceiling` is that of a `Loss`."""
+        ceiling = ceiling if len(self.chunks(len(z))) == 1 else None
+        return self._in_chunks(
+            cases, z, lambda cases, z: self._slopes(cases, z.detach().requires_grad_(), False, ceiling)
+        )
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
         z = self.unknowns.grid(known, sensor)
         if (tries := z.shape[1]) == 1:
             return z[:, 0]
-        rows = torch.arange(len(z), device=z.device)
+        rows = every_row(len(z), z.device)
         losses = self.loss(cases[rows.repeat_interleave(tries)], z.flatten(0, 1))
         return z[rows, losses.view(len(z), -1).argmin(-1)]
 
@@ -181,30 +180,32 @@ class Objective:
         recurs = members == 1 and z.device.type == "cpu"
         return self.chunks(len(z), max(1, _TOEPLITZ_ENTRIES // count) if recurs else None), "toeplitz"
 
+    def _in_chunks(self, cases: Cases, z: Tensor, slopes: Callable[[Cases, Tensor], Slopes]) -> Slopes:
+        if len(chunks := self.chunks(len(z))) == 1:
+            return slopes(cases, z)
+        return Slopes.joined(*(slopes(cases[rows], z[rows]) for rows in chunks))
+
     @torch.enable_grad()
-    def _slopes(self, cases: Cases, z: Tensor, by_z: bool, heights: bool, ceiling: Tensor | None) -> Slopes:
+    def _slopes(self, cases: Cases, z: Tensor, heights: bool, ceiling: Tensor | None) -> Slopes:
         leaves = {part.name: cases.state[part.name].detach().requires_grad_() for part in self.tails}
-        prior, rows = self.model(cases.with_state(leaves), leaf := z.detach().requires_grad_(by_z))
+        prior, rows = self.model(cases.with_state(leaves), z)
         system, residual = prior.process.system(rows)
         residual = residual if residual.requires_grad else residual.requires_grad_()
-        misfit = _misfit_of(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
-        loss = misfit.add(dot(z, z), alpha=0.5)
-        alpha, *found = gradients(loss, [residual, *leaves.values(), *[leaf] * by_z], ceiling)
+        total = _total(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
+        loss, (alpha, *found) = with_gradients(total, z, [residual, *leaves.values()], ceiling)
         with torch.no_grad():
-            loss, gradient = checked(loss, found.pop() + z if by_z else torch.zeros_like(z))
-            alpha = alpha.nan_to_num(0.0)
-            pulls, by_state = system.pulls(alpha), -torch.cat(found, -1).nan_to_num(0.0)
-            following = pulls[..., :0]
+            gradient, pulls, following = found.pop() if z.requires_grad else None, system.pulls(alpha), None
             if heights and (lattice := self.lattice(cases, z)) is not None:
                 prior_mean = prior.process.mean_at(sites_of(system.windows).points)
                 following = heights_for(prior.process, prior_mean + lattice.times(system.latent, pulls))
-        return Slopes(loss, gradient, alpha, pulls, by_state, following)
+        return Slopes(loss, alpha, pulls, tuple(found), gradient, following)
 
-    def _misfit(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
-        """The loss without the prior of z."""
+    def _log_likelihood(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
         prior, rows = self.model(cases, z)
-        return _misfit_of(prior, prior.process.log_likelihood(rows, solver).value)
+        return _total(prior, prior.process.log_likelihood(rows, solver).value)
 
 
-def _misfit_of(prior: Prior, log_likelihood: Float[Tensor, "R S"]) -> Tensor:
-    return -prior.log_density - log_likelihood.sum(-1)
+def _total(prior: Prior, log_likelihood: Float[Tensor, "R S"]) -> Float[Tensor, " R"]:
+    """Over the members, and with any priors other than that of z."""
+    total = log_likelihood.squeeze(-1) if log_likelihood.shape[-1] == 1 else log_likelihood.sum(-1)
+    return total + prior.log_density if isinstance(prior.log_density, Tensor) else total

@@ -45,7 +45,7 @@ def swept(
 def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tuple[Cases, Tensor]:
     """The next scales and any heights, and the bonus of these: what heavy tails add to the log evidence."""
     values, signals = objective.values(cases, z), objective.signals_of(cases.signal)
-    bonus = torch.zeros_like(z[:, 0])
+    bonuses = []
     for part, cavity in zip(objective.tails, cavities(objective, cases, values, slopes), strict=True):
         label, variances = part.label, cases.state[part.name][:, 0]
         sizes = part.unit(values, signals) * constant(part.sizes, z.dtype, z.device)
@@ -53,24 +53,25 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
             cavity, sizes, cases.state[f"{label}.shares"][:, 0], part.runs, part.most_large(signals.policy)
         )
         # Until the scales have settled, what each would gain alone is counted many times over.
-        gain = found.log_total - cavity.log_likelihood(variances).sum(-1)
-        bonus = bonus + torch.minimum(gain, -found.cost)
+        gain = found.log_total - cavity.given(variances).log_likelihood.sum(-1)
+        bonuses.append(torch.minimum(gain, -found.cost))
         stddev = torch.lerp(variances.sqrt(), part.aimed_at(found).sqrt(), part.step)
         state = {part.name: stddev.square(), f"{label}.shares": found.shares, f"{label}.large": found.large}
         cases = cases.with_state({key: value.unsqueeze(1) for key, value in state.items()})
-    if slopes.heights.numel():
+    if slopes.heights is not None:
         around = cases.state[HEIGHTS]
         cases = cases.with_state({HEIGHTS: around.lerp(cautious(slopes.heights, around), _HEIGHT_STEP)})
-    return cases, bonus
+    return cases, sum(bonuses[1:], bonuses[0])
 
 
 def cavities(objective: Objective, cases: Cases, values: Values, slopes: Slopes) -> list[Cavities]:
     """For each kind of scale."""
     parts, signals = objective.tails, objective.signals_of(cases.signal)
-    variances = [cases.state[part.name][:, 0] for part in parts]
-    gradients = slopes.by_state[:, 0].split([each.shape[-1] for each in variances], -1)
-    squares = (part.explained(values, signals, slopes.alpha, slopes.pulls)[:, 0] for part in parts)
-    return [Cavities.of(*each) for each in zip(variances, gradients, squares, strict=True)]
+    squares = (part.explained(values, signals, slopes.alpha, slopes.pulls) for part in parts)
+    return [
+        Cavities.of(cases.state[part.name][:, 0], gradient[:, 0], square[:, 0])
+        for part, gradient, square in zip(parts, slopes.by_scales, squares, strict=True)
+    ]
 
 
 def heaviness(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> Float[Tensor, " R"]:

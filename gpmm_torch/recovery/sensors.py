@@ -63,10 +63,23 @@ class Sensors:
 
     def under(self, hypotheses: Int[Tensor, " R"]) -> Callable[[Tensor], Tensor]:
         """From z to the weights, for rows that keep their hypotheses."""
-        centres, spreads, basis = self.centres[hypotheses], self.spreads[hypotheses], self.basis.mT
-        if self.is_form:
-            return lambda z: (centres * ((spreads * z) @ basis).exp()).softmax(-1)
-        return lambda z: torch.addmm(centres, spreads * z, basis).softmax(-1)
+        offsets, spreads, as_weights = (
+            self.offsets[hypotheses],
+            self.spreads[hypotheses],
+            self.as_weights(hypotheses),
+        )
+        return lambda z: as_weights(torch.addmm(offsets, spreads * z, self.basis.mT))
+
+    def as_weights(self, hypotheses: Int[Tensor, " R"]) -> Callable[[Tensor], Tensor]:
+        """From offset + spread * basis @ z, which is the logits, or the log of what multiplies a form's."""
+        if not self.is_form:
+            return lambda logits: logits.softmax(-1)
+        centres = self.centres[hypotheses]
+        return lambda logs: (centres * logs.exp()).softmax(-1)
+
+    @property
+    def offsets(self) -> Float[Tensor, "H M"]:
+        return torch.zeros_like(self.centres) if self.is_form else self.centres
 
     def trusted(self) -> Sensors:
         """With the widths of a form free to follow the evidence."""

@@ -83,7 +83,7 @@ class _Block:
             root = curvature_root(loss, every, minima.z, minima.gradient, covariance)
             covariance = root @ root
         # At the optimum, the parameters' own movement adds nothing to the gradient for the weights.
-        slope = whole(every, torch.cat([minima.z, weights], -1))[1][:, size:] - weights
+        slope = whole(every, torch.cat([minima.z, weights], -1))[1][:, size:].nan_to_num(0.0) - weights
         own = minima.loss - weights.square().sum(-1) / 2  # the weights' prior counts once, not once a signal
         return _Refit(*(values.unflatten(0, shape) for values in (minima.z, covariance, own, slope)))
 

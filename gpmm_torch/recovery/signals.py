@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..observations import Rows
+from ..process import sites_of
 from ..transfers import fetched, sent
 from .policy import POLICY, Policy
 
@@ -51,6 +52,11 @@ class Signals(Rows):
     @cached_property
     def _fetched(self) -> Signals:
         return fetched(self)
+
+    @cached_property
+    def places(self) -> Float[Tensor, " L"]:
+        """Of the sites, in one dimension. Profiles that have this very tensor for knots share their work."""
+        return sites_of(self.windows).points[:, 0]
 
     def each(self, feature: str) -> Float[Tensor, "B 1 1"]:
         return self.features[feature][:, None, None]

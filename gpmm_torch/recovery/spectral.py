@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import constant
+from ..devices import constant, number
 from ..observations import Rows
 from ..training.losses import Differentiated
 from ..training.quasi_newton import Minima, minimise
@@ -74,12 +74,12 @@ def _followed(
     size = sensors.basis.shape[-1]
     held = latest(lambda rows: (sensors.under(starts.hypothesis[rows]), whittle.power[starts.signal[rows]]))
 
-    def misfit(rows: Tensor, z: Tensor) -> Tensor:
+    def log_likelihood(rows: Tensor, z: Tensor) -> Tensor:
         (weights, power), (shape, spectrum) = held(rows), z.split_with_sizes([size, _SMOOTH_TERMS + 1], -1)
-        return whittle.misfit(whittle.gain(weights(shape)), power, spectrum)
+        return whittle.log_likelihood(whittle.gain(weights(shape)), power, spectrum)
 
     precisions = constant((_OF_WEIGHTS,) * size + (_OF_SPECTRUM,) * (_SMOOTH_TERMS + 1), z.dtype, z.device)
-    return minimise(Differentiated(misfit, precisions), z, covariance, steps=steps, tolerance=0.02)
+    return minimise(Differentiated(log_likelihood, precisions), z, covariance, steps=steps, tolerance=0.02)
 
 
 def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | None:
@@ -97,7 +97,10 @@ def better_flat_window(signals: Rows, weights: Float[Tensor, " M"]) -> int | Non
     gains = whittle.gain(shapes / shapes.sum(-1, keepdim=True))
 
     def fitted(gains: Tensor, z: Tensor, covariance: Tensor | None, steps: int) -> Minima:
-        loss = Differentiated(lambda rows, z: whittle.misfit(gains[rows], whittle.power, z), _OF_SPECTRUM)
+        precision = number(_OF_SPECTRUM, z)
+        loss = Differentiated(
+            lambda rows, z: whittle.log_likelihood(gains[rows], whittle.power, z), precision
+        )
         return minimise(loss, z, covariance, steps=steps, tolerance=0.02)
 
     # A few steps show which lengths may contend with the weights, which come first.
@@ -168,11 +171,11 @@ class _Whittle(NamedTuple):
         logs = (self.power[signal] / (gain @ self.blur).clamp_min(1e-6)).log() + 0.58
         return torch.cat([logs @ design.mT @ inverse, (floor.log() / 5).expand(len(gain), 1)], -1)
 
-    def misfit(
+    def log_likelihood(
         self, gain: Float[Tensor, "R F"], power: Float[Tensor, "#R Q"], z: Tensor
     ) -> Float[Tensor, " R"]:
         coefficients, noise = z.split([_SMOOTH_TERMS, 1], -1)
         spectrum = gain * (coefficients @ self.smooth).exp() + (5 * noise).exp() * self.differencing
         expected = (spectrum @ self.blur).clamp_min(1e-15)
         # Tapering leaves about one independent ordinate in two.
-        return self.members / 2 * (expected.log() + power / expected).sum(-1)
+        return -self.members / 2 * (expected.log() + power / expected).sum(-1)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..devices import moved
+from ..devices import constant
 from ..errors import InputError
 from ..links import Link
 from ..process import Process
@@ -115,7 +115,7 @@ def unseen(
     if not any(stddev.any() for _, stddev in parts):
         return None
     frequency, stddev = (torch.cat(values, -1) for values in zip(*parts, strict=True))
-    odds = moved(torch.tensor(_CUTS, dtype=stddev.dtype).diff(), stddev.device)
+    odds = constant(_CUTS, stddev.dtype, stddev.device).diff()
     floor = torch.where((signals.each("relative") > 0) | (link is not None), signals.each("floor"), torch.nan)
     return Unseen(frequency[None, None], stddev.unsqueeze(1), odds, floor, signals.each("height"))
 
@@ -147,7 +147,7 @@ def _waves(
     cycle: Cycle, orders: Sequence[int], median: Tensor, probability: Tensor, spread: float
 ) -> tuple[Float[Tensor, " H"], Float[Tensor, "B K H"]]:
     """Frequencies, and their sizes in each slice of the prior. Variances fall as 1/order."""
-    orders_ = moved(torch.tensor(list(orders), dtype=median.dtype), median.device)
+    orders_ = constant(tuple(orders), median.dtype, median.device)
     total = sum(1 / order for order in range(1, cycle.carried + 1))
     sizes = _sizes(median, probability, spread).unsqueeze(-1)
     return 2 * math.pi * orders_ / cycle.period, sizes * (orders_ * total).rsqrt()
@@ -155,7 +155,7 @@ def _waves(
 
 def _sizes(median: Tensor, probability: Tensor, spread: float) -> Float[Tensor, "B K"]:
     """In each slice of a prior that is log-normal with some `probability`, and otherwise zero."""
-    cuts = moved(torch.tensor(_CUTS, dtype=median.dtype), median.device)
+    cuts = constant(_CUTS, median.dtype, median.device)
     low, high = (1 - (1 - ends) / probability.unsqueeze(-1).clamp_min(1e-9) for ends in (cuts[:-1], cuts[1:]))
     present = (high.clamp_min(0) - low.clamp_min(0)) / (high - low) * (probability.unsqueeze(-1) > 0)
     middle = ((low.clamp_min(0) + high) / 2).clamp(1e-3, 1 - 1e-3)

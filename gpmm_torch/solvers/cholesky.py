@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..devices import number
+
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
@@ -33,13 +35,14 @@ def factorise(matrix: Float[Tensor, "*batch N N"], noise: Tensor | None = None) 
 
     Finding that out means looking at the result, which would stall a GPU in every training step. So
     off the CPU, a caller that passes the `noise` already on the diagonal gets no second attempt:
-    noise below the level of rounding is topped up to that level beforehand.
+    noise below the level of rounding is topped up to that level beforehand, in place.
     """
     diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
     level = smallest_jitter(matrix.shape[-1], matrix.dtype)
     if noise is not None and matrix.device.type != "cpu":
-        jitter = (level - noise.detach() / diagonal).clamp_min(0).amax(-1)
-        lower, failed = try_factor(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
+        jitter = shortfall(number(level, matrix), noise, diagonal).amax(-1)
+        diagonal.addcmul_(jitter.unsqueeze(-1), diagonal)
+        lower, failed = try_factor(matrix)
         return Factor(lower, jitter.masked_fill(failed, torch.nan))
     lower, failed = try_factor(matrix)
     jitter = torch.zeros_like(diagonal[..., 0])
@@ -51,6 +54,11 @@ def factorise(matrix: Float[Tensor, "*batch N N"], noise: Tensor | None = None) 
         failed, level = failed.masked_scatter(retry, again), 10 * level
     lower, failed = try_factor(matrix + torch.diag_embed(jitter.unsqueeze(-1) * diagonal))
     return Factor(lower, jitter.masked_fill(failed, torch.nan))
+
+
+def shortfall(least: Tensor, noise: Tensor, diagonal: Tensor) -> Tensor:
+    """The jitter that brings the `noise` up to the share `least` of the `diagonal`."""
+    return least.addcdiv(noise.detach(), diagonal, value=-1).clamp_min_(0)
 
 
 def with_jitter(
@@ -76,15 +84,15 @@ def with_jitter(
 def try_factor(matrix: Tensor, scale: Tensor | None = None, overwrite: bool = False) -> tuple[Tensor, Tensor]:
     """The factor, and where it failed. `scale` is the size of what the diagonal was computed from."""
     scale = matrix.diagonal(dim1=-2, dim2=-1) if scale is None else scale
-    least = 4 * torch.finfo(matrix.dtype).eps * scale.detach()
     if overwrite:  # the transpose of a symmetric matrix is itself, in the order that LAPACK wants
         lower, info = matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
         torch.linalg.cholesky_ex(lower, out=(lower, info))
     else:
         lower, info = torch.linalg.cholesky_ex(matrix)
     # A singular matrix can pass by luck, with a pivot that is nothing but rounding error.
-    sound = lower.detach().diagonal(dim1=-2, dim2=-1).square() > least
-    return lower, (info != 0) | ~sound.all(-1)
+    pivots, rounding = lower.detach().diagonal(dim1=-2, dim2=-1), 4 * torch.finfo(matrix.dtype).eps
+    is_sound = scale.detach().addcmul(pivots, pivots, value=-1 / rounding).amax(-1) < 0
+    return lower, info >= is_sound  # which is false only where it is sound, and `info` is zero
 
 
 def inverse(lower: Float[Tensor, "*batch N N"]) -> Float[Tensor, "*batch N N"]:
@@ -97,7 +105,15 @@ def inverse(lower: Float[Tensor, "*batch N N"]) -> Float[Tensor, "*batch N N"]:
 
 
 def log_determinant(lower: Float[Tensor, "*batch N N"]) -> Float[Tensor, "*batch"]:
-    return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return torch.xlogy(number(2.0, lower), lower.diagonal(dim1=-2, dim2=-1)).sum(-1)
+
+
+def normal_log_density(
+    residual: Float[Tensor, "*batch N"], alpha: Tensor, determinant: Tensor, jitter: Tensor
+) -> Float[Tensor, "*batch"]:
+    """From α = K⁻¹r and the log of K's `determinant`. It is NaN where the `jitter` is."""
+    total = (alpha * residual).sum(-1) + determinant
+    return torch.rsub(total, -residual.shape[-1] * LOG_2PI / 2, alpha=0.5).add(jitter, alpha=0)
 
 
 def whiten(lower: Float[Tensor, "*batch N N"], rhs: Float[Tensor, "*batch N R"]) -> Tensor:

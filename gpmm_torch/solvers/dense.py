@@ -13,7 +13,17 @@ from ..kernels.derivatives import retraced
 from ..kernels.latent import Latent
 from ..kernels.terms import broadcast
 from .base import Conditioned, Likelihood, Moments, Solver, System
-from .cholesky import LOG_2PI, Factor, factorise, inverse, log_determinant, shared, solve, whiten
+from .cholesky import (
+    LOG_2PI,
+    Factor,
+    factorise,
+    inverse,
+    log_determinant,
+    normal_log_density,
+    shared,
+    solve,
+    whiten,
+)
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -35,8 +45,9 @@ class DenseSolver(Solver):
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
         value, jitter = _LogDensity.apply(*assemble(system), residual)
-        count = system.windows.count if system.observed is None else system.observed.to(value.dtype).sum(-1)
-        return Likelihood(value - count * LOG_2PI / 2, jitter)
+        if system.observed is not None:  # what their rows of the identity took
+            value = value + (~system.observed).to(value.dtype).sum(-1) * (LOG_2PI / 2)
+        return Likelihood(value, jitter)
 
     def condition(self, system: System, residual: Tensor) -> Conditioned:
         return DenseConditioned(system, residual)
@@ -70,10 +81,10 @@ def _with_noise(matrix: Tensor, noise: Tensor) -> Tensor:
 
 
 def log_density(matrix: Tensor, noise: Tensor, residual: Tensor) -> tuple[Tensor, Factor, Tensor]:
-    """-½ (rᵀ K⁻¹ r + log|K|), the factor of K, and α = K⁻¹ r."""
+    """That of r under N(0, K), the factor of K, and α = K⁻¹ r."""
     factor = factorise(_with_noise(matrix, noise), noise)
     alpha = solve(factor.lower, residual.unsqueeze(-1)).squeeze(-1)
-    return 0 * factor.jitter - ((alpha * residual).sum(-1) + log_determinant(factor.lower)) / 2, factor, alpha
+    return normal_log_density(residual, alpha, log_determinant(factor.lower), factor.jitter), factor, alpha
 
 
 class _LogDensity(torch.autograd.Function):
@@ -84,6 +95,7 @@ class _LogDensity(torch.autograd.Function):
         value, (lower, jitter), alpha = log_density(matrix, noise, residual)
         ctx.save_for_backward(matrix, noise, residual, lower, alpha, jitter)
         ctx.mark_non_differentiable(jitter)
+        ctx.set_materialize_grads(False)
         return value, jitter
 
     @staticmethod
@@ -92,9 +104,8 @@ class _LogDensity(torch.autograd.Function):
         if torch.is_grad_enabled():
             return retraced(log_density, inputs, [grad])
         batch = lower.shape[:-2]
-        # A failed factor has a zero pivot, which LAPACK would raise on; its gradient is NaN anyway.
-        pivots = lower.diagonal(dim1=-2, dim2=-1)
-        pivots.data.copy_(torch.where(jitter.isnan().unsqueeze(-1), torch.nan, pivots))
+        # A failed factor may have a zero pivot, which LAPACK would raise on. Its gradient becomes NaN.
+        lower.data.diagonal(dim1=-2, dim2=-1).add_(jitter.unsqueeze(-1), alpha=0)
         by_matrix = inverse(lower).mul_(grad.sum_to_size(batch)[..., None, None] / -2)
         scaled = alpha * grad.unsqueeze(-1)
         if alpha.shape[:-1] == batch:

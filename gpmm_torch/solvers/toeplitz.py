@@ -15,12 +15,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import chunks, constant
+from ..devices import chunks, constant, made_once
 from ..kernels.assembly import FLOP_COST, has_stencil, lattice_column
 from ..kernels.derivatives import retraced
 from ..kernels.lattice import toeplitz
 from .base import Conditioned, Likelihood, System
-from .cholesky import LOG_2PI, Factor, log_determinant, solve, try_factor, whiten, with_jitter
+from .cholesky import (
+    Factor,
+    log_determinant,
+    normal_log_density,
+    shortfall,
+    solve,
+    try_factor,
+    whiten,
+    with_jitter,
+)
 from .dense import DenseConditioned, DenseSolver, require_matrices
 from .durbin import apply_inverse, durbin
 
@@ -95,6 +104,7 @@ class LogDensity(torch.autograd.Function):
         solved = method(column, noise, residual, ctx.needs_input_grad[0])
         ctx.save_for_backward(column, noise, residual, solved.first, solved.alpha)
         ctx.mark_non_differentiable(solved.jitter)
+        ctx.set_materialize_grads(False)
         return solved.log_density(residual), solved.jitter
 
     @staticmethod
@@ -109,8 +119,7 @@ class LogDensity(torch.autograd.Function):
         by_residual = (-grad * alpha).sum_to_size(residual.shape)
         if first is None:
             return None, None, by_residual, None
-        ramp = torch.arange(count, -count, -2, dtype=alpha.dtype, device=alpha.device)
-        size = 2 ** (2 * count - 1).bit_length()
+        ramp, size = _ramp(count, alpha.dtype, alpha.device), 2 ** (2 * count - 1).bit_length()
         # The k-th diagonal of the inverse sums to Σ_m (N - k - 2m) x_m x_(m+k) / x_0, x its first column.
         # That is the symmetric correlation of x with (N - 2m) x_m, so its spectrum is real, as is α's.
         rows = torch.stack(torch.broadcast_tensors(first, ramp * first / first[..., :1], alpha))
@@ -128,8 +137,17 @@ class _Solved(NamedTuple):
     jitter: Float[Tensor, "*batch"]
 
     def log_density(self, residual: Tensor) -> Float[Tensor, "*batch"]:
-        total = (self.alpha * residual).sum(-1) + self.log_determinant + residual.shape[-1] * LOG_2PI
-        return torch.add(0 * self.jitter, total, alpha=-0.5)
+        return normal_log_density(residual, self.alpha, self.log_determinant, self.jitter)
+
+
+@made_once
+def _ramp(count: int, dtype: torch.dtype, device: torch.device) -> Float[Tensor, " N"]:
+    return torch.arange(count, -count, -2, dtype=dtype, device=device)
+
+
+@made_once
+def _unit(count: int, dtype: torch.dtype, device: torch.device) -> Float[Tensor, " N"]:
+    return torch.eye(1, count, dtype=dtype, device=device)[0]
 
 
 def _factor(column: Tensor, noise: Tensor) -> Factor:
@@ -139,10 +157,10 @@ def _factor(column: Tensor, noise: Tensor) -> Factor:
     overwrite = column.device.type == "cpu" and not torch.is_grad_enabled()
 
     def attempt(least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        added = (least.unsqueeze(-1) * variance - noise.detach()).clamp_min(0)
-        halves = _halves(column + pad(added, (0, count - 1)))
+        jitter = shortfall(least.unsqueeze(-1), noise, variance)
+        halves = _halves(column.addcmul(jitter * variance, _unit(count, column.dtype, column.device)))
         lower, failed = try_factor(halves, variance.unsqueeze(-1), overwrite)
-        return lower, (added / variance)[..., 0], failed.any(-1)
+        return lower, jitter[..., 0], failed.any(-1)
 
     return Factor(*with_jitter(count, variance[..., 0], attempt))
 
@@ -154,7 +172,7 @@ def _by_cholesky(column: Tensor, noise: Tensor, residual: Tensor, with_first: bo
         determinant = determinant - (2 * column.detach()[..., 0]).log()
     if not with_first:
         return _Solved(_solve(lower, residual.unsqueeze(-1))[..., 0], None, determinant, jitter)
-    unit = torch.eye(1, count, dtype=column.dtype, device=column.device)[0]
+    unit = _unit(count, column.dtype, column.device)
     if residual.shape == column.shape:  # one solve serves both
         alpha, first = _solve(lower, torch.stack([residual, unit.expand_as(residual)], -1)).unbind(-1)
     else:

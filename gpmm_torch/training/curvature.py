@@ -13,6 +13,21 @@ if TYPE_CHECKING:
 _MEMORY = 10
 
 
+class Secant(NamedTuple):
+    """What one step has shown."""
+
+    move: Float[Tensor, "R P"]
+    change: Float[Tensor, "R P"]  # of the gradient
+    curvature: Float[Tensor, " R"]  # along the move
+    accepted: Bool[Tensor, " R"]
+    convex: Bool[Tensor, " R"]  # accepted, and with a curvature that is clearly positive
+
+    @classmethod
+    def of(cls, move: Tensor, change: Tensor, accepted: Tensor, least: Tensor) -> Secant:
+        curvature = dot(move, change)
+        return cls(move, change, curvature, accepted, accepted & (curvature > least))
+
+
 class InverseHessian(NamedTuple):
     """BFGS's matrix. It suits a few dozen parameters, and estimates their posterior covariance."""
 
@@ -22,15 +37,15 @@ class InverseHessian(NamedTuple):
         column = gradient.unsqueeze(-1)
         return torch.baddbmm(column, self.covariance, column, beta=0, alpha=-1)[..., 0]
 
-    def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> InverseHessian:
-        """After a `move` that changed the gradient. Where the loss curved down, the next one is longer."""
-        curvature, convex = _along(move, change, accepted)
-        move, change = move.unsqueeze(-1), change.unsqueeze(-1)
-        scaled = move / curvature[:, None, None]
+    def updated(self, secant: Secant, gradient: Tensor) -> InverseHessian:
+        """Where the loss curved down, the next move is longer."""
+        move, change = secant.move.unsqueeze(-1), secant.change.unsqueeze(-1)
+        scaled = move / secant.curvature[:, None, None]
         miss = torch.baddbmm(move, self.covariance, change, alpha=-1)
-        half = miss.addcmul(miss.mT @ change, scaled, value=-0.5) * scaled.mT
-        otherwise = self.covariance.addcmul(self.covariance, accepted[:, None, None])
-        return InverseHessian(where(convex, self.covariance + (half + half.mT), otherwise))
+        half = miss.addcmul(miss.mT @ change, scaled, value=-0.5)
+        updated = self.covariance.addcmul(half, scaled.mT).addcmul_(scaled, half.mT)
+        otherwise = self.covariance.addcmul(self.covariance, secant.accepted[:, None, None])
+        return InverseHessian(where(secant.convex, updated, otherwise))
 
 
 class RecentSteps(NamedTuple):
@@ -59,9 +74,9 @@ class RecentSteps(NamedTuple):
             direction = direction + shares[age] * self.moves[:, age] - overlap * scaled[:, age]
         return direction
 
-    def updated(self, move: Tensor, change: Tensor, accepted: Tensor, gradient: Tensor) -> RecentSteps:
+    def updated(self, secant: Secant, gradient: Tensor) -> RecentSteps:
         """Where the loss curved down, the stale pairs are forgotten, and the next move is longer."""
-        curvature, convex = _along(move, change, accepted)
+        move, change, curvature, accepted, convex = secant
         concave = accepted & ~convex & (move != 0).any(-1)
         moves, changes = (
             where(convex, torch.cat([new.unsqueeze(1), old[:, :-1]], 1), where(~concave, old, 0.0))
@@ -82,10 +97,3 @@ def where(condition: Bool[Tensor, " R"], chosen: Tensor, otherwise: Tensor | flo
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a.unsqueeze(-2) @ b.unsqueeze(-1))[..., 0, 0]
-
-
-def _along(move: Tensor, change: Tensor, accepted: Tensor) -> tuple[Tensor, Tensor]:
-    """The curvature along a move, and where it is clearly positive: far above the rounding of its sum."""
-    products = move * change
-    curvature = products.sum(-1)
-    return curvature, accepted & (curvature > 1e-10 * torch.linalg.vector_norm(products, dim=-1))

@@ -84,8 +84,9 @@ class LBFGS:
         self._tolerance, self._idle = tolerance / 10, torch.zeros_like(start.loss)
 
     def propose(self, trial: Trial, best: Trial) -> Proposal:
-        step = self._search.after(trial.point - self._search.z, trial.loss, trial.gradient, self._tolerance)
-        self._search, self._idle = step.search, (self._idle + step.done) * (step.done | ~step.accepted)
+        step = self._search.after(trial.point - self._search.z, trial.loss, trial.gradient)
+        done = step.left < self._tolerance
+        self._search, self._idle = step.search, (self._idle + done) * (done | ~step.accepted)
         return Proposal(step.search.z + step.search.move, self._idle >= self._IDLE_STEPS)
 
 

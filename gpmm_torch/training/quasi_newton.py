@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .curvature import Curvature, InverseHessian, dot, where
+from ..devices import number
+from .curvature import Curvature, InverseHessian, Secant, dot, where
 from .losses import Loss
 from .rows import every_row, replaced, taken
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
+
+_STRIDE = 4  # steps, after which a row's progress is judged
+_PATIENCE = 2.5  # times its gain in the last stride, which a row is taken to have ahead of it
 
 
 class Search(NamedTuple):
@@ -31,46 +35,51 @@ class Search(NamedTuple):
 
     @classmethod
     def start(cls, z: Tensor, loss: Tensor, gradient: Tensor, curvature: Curvature) -> Search:
-        return cls(z, loss, gradient, _within_reach(curvature.direction(gradient)), curvature)
+        direction = curvature.direction(gradient)
+        return cls(z, loss, gradient, _shortened(direction, _reach(direction)), curvature)
 
     def take(self, rows: Tensor) -> Search:
         curvature = type(self.curvature)(*(tensor[rows] for tensor in self.curvature))
         z, loss, gradient, move = (tensor[rows] for tensor in self[:-1])
         return Search(z, loss, gradient, move, curvature)
 
-    def after(
-        self,
-        move: Tensor,
-        loss: Tensor,
-        gradient: Tensor,
-        tolerance: Tensor | float,
-        running: Tensor | bool = True,
-    ) -> Step:
+    def after(self, move: Tensor, loss: Tensor, gradient: Tensor, running: Tensor | bool = True) -> Step:
         """Given the `loss` and `gradient` at `z + move`. Rows that are not `running` stay where they are."""
         slope, gained = dot(self.gradient, move), self.loss - loss
-        share = gained / slope  # -1 if the loss is straight, and -1/2 at the minimum of a parabola
-        accepted = (gained >= -1e-4 * slope) & running
-        curvature = self.curvature.updated(move, gradient - self.gradient, accepted, gradient)
+        slight = -1e-4 * slope
+        accepted = (gained >= slight) & running
+        curvature = self.curvature.updated(
+            Secant.of(move, gradient - self.gradient, accepted, slight), gradient
+        )
         gradient = where(accepted, gradient, self.gradient)
         direction = curvature.direction(gradient)
-        # To the minimum of the parabola through both losses and the first slope.
-        shorter = move / (2 * (1 + share)).nan_to_num(10).clamp(2, 10).unsqueeze(-1)
+        # A step that failed shrinks to the minimum of the parabola through both losses and the first slope.
+        overshoot = number(2.0, loss).addcdiv(gained, slope, value=2).fmin(number(10.0, loss))
+        excess = _reach(direction).where(accepted, overshoot)
+        following = _shortened(where(accepted, direction, move), excess)
         z, loss = self.z.addcmul(move, accepted.unsqueeze(-1)), torch.where(accepted, loss, self.loss)
-        search = Search(z, loss, gradient, where(accepted, _within_reach(direction), shorter), curvature)
-        left = torch.maximum(dot(gradient, direction) / -2, gained / 3)
-        return Step(search, accepted, gained, (accepted & (left < tolerance)) | (-1e3 * slope < tolerance))
+        # Where a step promised next to nothing, rounding error has the last word.
+        left, most = torch.maximum(dot(gradient, direction) / -2, gained / 3), -1e3 * slope
+        return Step(
+            Search(z, loss, gradient, following, curvature),
+            accepted,
+            left.minimum(most).where(accepted, most),
+        )
 
 
-def _within_reach(direction: Float[Tensor, "R P"]) -> Tensor:
-    """No parameter moves by more than one: a standard deviation of its prior, or else a factor of e."""
-    return direction / torch.linalg.vector_norm(direction, torch.inf, -1, keepdim=True).clamp_min(1)
+def _reach(direction: Float[Tensor, "R P"]) -> Float[Tensor, " R"]:
+    """No parameter may move by more than one: a standard deviation of its prior, or else a factor of e."""
+    return torch.linalg.vector_norm(direction, torch.inf, -1)
+
+
+def _shortened(move: Float[Tensor, "R P"], excess: Float[Tensor, " R"]) -> Tensor:
+    return move / excess.clamp_min(1).unsqueeze(-1)
 
 
 class Step(NamedTuple):
     search: Search
     accepted: Bool[Tensor, " R"]
-    gained: Float[Tensor, " R"]
-    done: Bool[Tensor, " R"]  # less than the tolerance is left to gain
+    left: Float[Tensor, " R"]  # to gain, by a cautious estimate
 
 
 class Minima(NamedTuple):
@@ -101,36 +110,38 @@ def minimise(
     """
     live = every_row(len(z), z.device)
     value, gradient = first or loss(live, z)
+    gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     if covariance is None:
         root = curvature_root(loss, live, z, gradient)
         covariance = root @ root.mT
-    search = Search.start(z, value, gradient, InverseHessian(covariance))
-    running, converged = value < torch.inf, torch.zeros_like(value, dtype=torch.bool)
-    found = Minima(z, value, gradient, covariance, converged)
-    pace, tolerance = torch.full_like(value, torch.inf), torch.zeros_like(value) + tolerance
-
-    between_questions = min(4, max(1, steps // 2))  # a GPU stalls when it is asked which rows still run
+    search, found = Search.start(z, value, gradient, InverseHessian(covariance)), None
+    if not isinstance(tolerance, Tensor):
+        tolerance = torch.full_like(value, tolerance)
+    left, earlier = torch.inf - value, value  # what is left is NaN once a row has been given up
 
     def so_far() -> Minima:
-        return found.with_rows(live, (*search[:3], *search.curvature, converged))
+        minima = Minima(*search[:3], search.curvature[0], left < tolerance)
+        return minima if found is None else found.with_rows(live, minima)
 
+    between_questions = min(_STRIDE, max(1, steps // 2))  # a GPU stalls when it is asked which rows still run
     for count in range(steps):
+        if give_up is not None and count > 0 and count % _STRIDE == 0:
+            losses = search.loss if found is None else replaced(found.loss, live, search.loss)
+            hope = search.loss.lerp(earlier, -_PATIENCE)
+            is_lost = (hope >= taken(give_up(losses), live)) & (search.loss < earlier) & (left >= tolerance)
+            left, earlier = left.masked_fill(is_lost, torch.nan), search.loss
+        running = left >= tolerance
         asks = z.device.type == "cpu" or (count > 0 and count % between_questions == 0)
         if asks and len(rows := running.nonzero()[:, 0]) < len(live):
             found = so_far()
             if len(rows) == 0:
                 return found
-            search, live, tolerance = search.take(rows), live[rows], tolerance[rows]
-            running, converged, pace = running[rows], converged[rows], pace[rows]
-        trial = loss(live, search.z + search.move, search.loss)
-        search, accepted, gained, done = search.after(search.move, *trial, tolerance, running)
-        converged = torch.where(running, done, converged)
-        running = running & ~done
-        if give_up is not None:
-            pace = torch.where(accepted, gained.maximum(0.6 * pace.nan_to_num(posinf=0)), pace)
-            if count >= 3:
-                limit = give_up(replaced(found.loss, live, search.loss))
-                running = running & (search.loss.sub(pace, alpha=10) < taken(limit, live))
+            search = search.take(rows)
+            live, tolerance, left, earlier, running = (
+                t[rows] for t in (live, tolerance, left, earlier, running)
+            )
+        step = search.after(search.move, *loss(live, search.z + search.move, search.loss), running)
+        search, left = step.search, step.left.where(running, left)
     return so_far()
 
 
@@ -169,7 +180,7 @@ class Probes(NamedTuple):
         count, size = z.shape
         values, slopes = loss(rows.repeat_interleave(size), (z.unsqueeze(-2) + self.moves).flatten(0, 1))
         changes = slopes.view(count, size, size) - gradient.unsqueeze(-2)
-        return self.hessian((changes * values.isfinite().view(count, size, 1)) @ self.moves)
+        return self.hessian(changes.where(values.view(count, size, 1) < torch.inf, 0.0) @ self.moves)
 
     def hessian(self, scaled: Float[Tensor, "R P P"]) -> Float[Tensor, "R P P"]:
         """From that on the scale of the moves. It is made symmetric there, where stiff and soft err alike."""

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ..devices import made_once
+
 if TYPE_CHECKING:
     from jaxtyping import Int
 
 
-@functools.lru_cache(maxsize=256)
-@torch.inference_mode(False)
+@made_once
 def every_row(count: int, device: torch.device) -> Int[Tensor, " R"]:
     """The same tensor each time, by which the host knows without looking that it lists them all."""
     return torch.arange(count, device=device)

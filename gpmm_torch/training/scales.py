@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..devices import number
+
 if TYPE_CHECKING:
     from jaxtyping import Float
 
@@ -36,14 +38,23 @@ class Cavities(NamedTuple):
 
     @classmethod
     def of(cls, variances: Tensor, gradient: Tensor, explained: Tensor) -> Cavities:
-        """From the log likelihood's gradient by the variances, ½(α² - P), and the α² in that."""
-        precision = (explained - 2 * gradient).clamp_min(0)
-        left = (1 - variances * precision).clamp_min(1e-9)
-        return cls(precision / left, explained / left.square())
+        """From the loss's gradient by the variances, ½(P - α²), and the α² in that. NaN says nothing."""
+        precision, one = explained.add(gradient, alpha=2).clamp_min_(0), number(1.0, variances)
+        left = one.addcmul(variances, precision, value=-1).clamp_min_(1e-9)
+        return cls((precision / left).nan_to_num_(0.0), (explained / left.square()).nan_to_num_(0.0))
 
-    def log_likelihood(self, variances: Tensor) -> Tensor:
-        spread = variances * self.precision
-        return (self.pull * variances / (1 + spread) - spread.log1p()) / 2
+    def given(self, variances: Tensor) -> _Terms:
+        widened = number(1.0, variances).addcmul(variances, self.precision)
+        explained = self.pull * (doubt := variances / widened)
+        return _Terms((explained - widened.log_()).div_(2), doubt, explained)
+
+
+class _Terms(NamedTuple):
+    """Under some variances."""
+
+    log_likelihood: Tensor
+    doubt: Tensor  # their posterior variances, u
+    explained: Tensor  # pull * u. A term's second moment is u + pull * u²
 
 
 def inferred(
@@ -57,20 +68,16 @@ def inferred(
 
     The sizes above the least have at most the share `most_large` between them.
     """
-    precision, pull, sizes = (
-        cavities.precision.unsqueeze(-2),
-        cavities.pull.unsqueeze(-2),
-        sizes.unsqueeze(-1),
-    )
-    # With u = v / (1 + v * precision), a term of variance v has the second moment u + pull * u².
-    u = sizes / (widened := (sizes * precision).add_(1))
-    likelihood = ((explained := pull * u) - widened.log_()).div_(2)
+    one, sizes = number(1.0, sizes), sizes.unsqueeze(-1)
+    likelihood, u, explained = Cavities(*(each.unsqueeze(-2) for each in cavities)).given(sizes)
     posterior, shares, total = _averaged(
         [_fitted(likelihood, shares[:, index], run, most_large) for index, run in enumerate(runs)]
     )
     moment = (posterior * u.addcmul_(explained, u)).sum(-2)
-    u = 2 * moment / (1 + (1 + 4 * cavities.pull * moment).sqrt())
-    variances = (u / (1 - u * cavities.precision).clamp_min(1e-12)).clamp(sizes[:, 0], sizes[:, -1])
+    # The variance with that moment is u / (1 - u * precision), with u = moment / root.
+    root = one.addcmul(cavities.pull, moment, value=4).sqrt_().lerp_(one, 0.5)
+    left = root.addcmul_(moment, cavities.precision, value=-1).clamp_min_(1e-12)
+    variances = (moment / left).clamp_(sizes[:, 0], sizes[:, -1])
     return Inferred(
         variances, shares, total, (posterior * likelihood).sum((1, 2)) - total, 1 - posterior[:, 0]
     )
@@ -102,13 +109,15 @@ def _fitted(
         # The limit tightens over several updates, or large terms would hide in the variance they inflate.
         odds = (shares[..., 1:].sum(-1, keepdim=True) / 3).clamp_min(most_large).reciprocal() - 1
     for _ in range(_EM_STEPS):  # which need the shares only in proportion
-        counts = (shares @ relative).reciprocal_().matmul(relative.mT).mul_(shares)
-        shares = counts + run * _PSEUDOCOUNT
+        counts = shares, (shares @ relative).reciprocal_() @ relative.mT  # as two factors
+        shares = number(run * _PSEUDOCOUNT, shares).addcmul(*counts)
         if is_limited:
             shares[..., :1].clamp_min_(odds * shares[..., 1:].sum(-1, keepdim=True))
     shares = shares / shares.sum(-1, keepdim=True)
     marginal = shares @ relative
-    costs = (counts / run).log1p()  # twice Schwarz's, for each share but one
+    costs = (
+        number(1.0, shares).addcmul(*counts, value=1 / run).log_()
+    )  # twice Schwarz's, for each share but one
     cost = costs.sum((-2, -1)) - costs.amax((-2, -1))
     total = ((marginal.log() + peak).sum((-2, -1)) / run).sub_(cost, alpha=0.5)
     return _Fit(_run_sums(relative.mul_(shares.mT / run).div_(marginal), run), shares, total)

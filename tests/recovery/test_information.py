@@ -51,7 +51,8 @@ def test_the_gradient_by_every_parameter_is_that_of_the_loss(device):
     objective, cases, z = problem(30, Detail("matern52"), Positive(), Outliers(), Jumps(), device=device)
     moves, rows = 1e-5 * torch.eye(objective.size, dtype=F64).to(device), torch.arange(2).to(device)
     changes = [objective.loss(cases, z + move) - objective.loss(cases, z - move) for move in moves]
-    for loss, gradient in (objective.bound(cases)(rows, z), objective.slopes(cases, z, by_z=True)[:2]):
+    trial = objective.trial(cases, z)
+    for loss, gradient in (objective.bound(cases)(rows, z), (trial.loss, trial.gradient)):
         assert_close(loss, objective.loss(cases, z))
         assert_close(gradient, torch.stack(changes, -1) / 2e-5, 1e-6)
 

@@ -10,12 +10,17 @@ from tests.reference import assert_close
 STIFFNESS = torch.tensor([3.0, 30.0, 300.0], dtype=torch.float64)
 
 
+def differentiated(loss):
+    """Without a prior."""
+    return Differentiated(lambda rows, z: -loss(rows, z), torch.zeros(()))
+
+
 def rosenbrock(rows, z):
     return STIFFNESS[rows] * (z[:, 1] - z[:, 0] ** 2) ** 2 + 10 * (1 - z[:, 0]) ** 2
 
 
 def test_each_row_reaches_its_minimum_by_the_path_it_would_take_alone():
-    start, loss = -torch.ones(3, 2, dtype=torch.float64), Differentiated(rosenbrock)
+    start, loss = -torch.ones(3, 2, dtype=torch.float64), differentiated(rosenbrock)
     together = minimise(loss, start, steps=200, tolerance=1e-8)
     alone = minimise(lambda rows, *at: loss(rows + 2, *at), start[2:], steps=200, tolerance=1e-8)
     assert together.converged.all()
@@ -28,9 +33,9 @@ def test_each_row_may_have_its_own_tolerance_and_a_known_start_is_not_evaluated(
 
     def loss(rows, z, ceiling=None):
         points.append(z)
-        return Differentiated(rosenbrock)(0 * rows, z)
+        return differentiated(rosenbrock)(0 * rows, z)
 
-    first, tolerance = Differentiated(rosenbrock)(0, start), torch.tensor([1e-8, 5.0]).double()
+    first, tolerance = differentiated(rosenbrock)(0, start), torch.tensor([1e-8, 5.0]).double()
     guess = 0.01 * torch.eye(2, dtype=torch.float64).expand(2, -1, -1)
     minima = minimise(loss, start, guess, steps=200, tolerance=tolerance, first=first)
     assert minima.converged.all() and minima.loss[0] < 1e-6 and minima.loss[1] > 1e-3
@@ -48,7 +53,7 @@ def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
     def loss(rows, z):
         return torch.where(rows == 0, torch.nan, 0) + (20 * z - z.log())[:, 0]
 
-    minima = minimise(Differentiated(loss), torch.full((2, 1), 0.9).double(), steps=80, tolerance=1e-9)
+    minima = minimise(differentiated(loss), torch.full((2, 1), 0.9).double(), steps=80, tolerance=1e-9)
     assert minima.loss[0].isinf()
     assert_close(minima.z[1], [0.05], 1e-3)
 
@@ -56,7 +61,7 @@ def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
 def test_the_curvature_root_inverts_a_stiff_hessian():
     rotation = torch.linalg.qr(torch.randn(3, 3, dtype=torch.float64))[0]
     hessian = rotation * torch.tensor([2.0, 1e3, 1e7]) @ rotation.T
-    loss = Differentiated(lambda rows, z: ((z @ hessian) * z).sum(-1) / 2)
+    loss = differentiated(lambda rows, z: ((z @ hessian) * z).sum(-1) / 2)
     z = torch.zeros(1, 3, dtype=torch.float64)
     root = curvature_root(loss, torch.arange(1), z, z, 3 * torch.linalg.inv(hessian)[None])[0]
     assert_close(root @ hessian @ root, torch.eye(3), 1e-6)
@@ -78,13 +83,13 @@ def test_a_step_that_fails_takes_no_gradient_and_the_path_is_the_same():
         return rosenbrock(rows, z)
 
     start, options = -torch.ones(1, 2, dtype=torch.float64), {"steps": 200, "tolerance": 1e-8}
-    sparing = minimise(Differentiated(counted), start, **options)
-    plain = minimise(lambda rows, z, *_: Differentiated(rosenbrock)(rows, z), start, **options)
+    sparing = minimise(differentiated(counted), start, **options)
+    plain = minimise(lambda rows, z, *_: differentiated(rosenbrock)(rows, z), start, **options)
     assert 0 < counts["gradients"] < counts["values"]
     assert all(map(torch.equal, sparing, plain))
 
 
 def test_a_prior_adds_its_cost_and_its_pull():
     z, precision = torch.tensor([[2.0, -1.0]]), torch.tensor([1.0, 3.0])
-    loss, gradient = Differentiated(lambda rows, z: z.sum(-1), precision)(torch.arange(1), z)
+    loss, gradient = Differentiated(lambda rows, z: -z.sum(-1), precision)(torch.arange(1), z)
     assert loss.tolist() == [1 + (4 + 3) / 2] and gradient.tolist() == [[3, -2]]

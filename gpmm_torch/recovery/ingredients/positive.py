@@ -65,7 +65,7 @@ class Positive(Ingredient):
                 count * (mixed(around.exp(), sites, weights.abs()) + _HALF_AN_EVENT * count)
             )
         expected = (around.exp() + _HALF_AN_EVENT * event).log()
-        sizes = Profile(sites.points[:, 0], expected / 2 - link.slope(expected).log(), logarithmic=True)
+        sizes = Profile(signals.places, expected / 2 - link.slope(expected).log(), logarithmic=True)
         length = _WHITE * signals.each("gap")
         # Events that come in clusters scatter more than Poisson's, and still in proportion to their rate.
         variance = event[..., 0] * (1 + values["scatter.excess"])

@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ...kernels.exponential import fading_sums
+from ...devices import number
 from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ...observations import Rows
@@ -21,13 +21,13 @@ from ...training.scales import Inferred
 from ..policy import Policy
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Size, State, Values
+from .kicks import explained_by_kicks, kicked
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 _ORDINARY = 0.95  # the share of the variances that start as the least
 _UNLIKELY = 0.05
-_MARGIN = 8  # knots beyond each end of the record, each twice as far as the last
 
 
 class Tails(Ingredient):
@@ -109,8 +109,7 @@ class Outliers(Tails):
 class Jumps(Tails):
     """A process that fades at one rate and is kicked at every step, mostly by next to nothing.
 
-    Fading slowly it makes steps, and fading fast spikes. Its variance V follows from the kicks, and it
-    is then a Matérn-1/2 term with the scale √V and the warp x / length + log √V.
+    Fading slowly it makes steps, and fading fast spikes.
     """
 
     label = name = "jumps"
@@ -129,55 +128,15 @@ class Jumps(Tails):
         return summed(shares.flatten(1), sites.index.flatten(), len(sites.points), -1)
 
     def unit(self, values: Values, signals: Signals) -> Tensor:
-        return torch.ones_like(signals.y[..., 0])
+        return number(1.0, signals.y).expand(len(signals), 1)
 
     def explained(self, values: Values, signals: Signals, alpha: Tensor, pulls: Tensor) -> Tensor:
-        pace, own = _Pace.of(values, signals), slice(_MARGIN, -_MARGIN)
-        return pace.sizes[..., own] * fading_sums(pace.fading[..., own], pulls).square()
+        return explained_by_kicks(signals, values["jumps.length"].unsqueeze(-1), pulls)
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        kicks, (knots, length, fading, sizes) = values[self.name], _Pace.of(values, signals)
-        usual = kicks.detach().mean(-1, keepdim=True).expand(-1, -1, _MARGIN)  # beyond the record
-        logs = (torch.cat([usual, kicks, usual], -1) * sizes).log()
-        warp, one = logs.add(fading, alpha=2).logcumsumexp(-1) / 2, torch.ones_like(length)
-        scale, length = Profile(knots, warp - fading, logarithmic=True), length.detach()  # it cancels
-        warped = Profile(knots, length * warp, one.expand(-1, -1, 2))
-        return prior.plus(Term("matern12", one[..., 0], length, None, scale, warped, self.label))
-
-
-class _Knots(NamedTuple):
-    """The sites, and a margin at either end."""
-
-    places: Float[Tensor, " K"]
-    elapsed: Float[Tensor, " K"]
-    exponents: Float[Tensor, " K+1"]  # minus twice the gap before each, and then before a usual one
-    shortest: Float[Tensor, ""]  # of the lengths over which a kick may fade
-
-    @classmethod
-    def of(cls, signals: Signals) -> _Knots:
-        def find() -> _Knots:
-            x, step = sites_of(signals.windows).points[:, 0], signals.features["gap"][:1]
-            margin = step * 2 ** torch.arange(_MARGIN, dtype=x.dtype, device=x.device)
-            places = torch.cat([x[0] - margin.flip(0), x, x[-1] + margin])
-            gaps = torch.cat([margin[-1:], places.diff(), step])
-            return cls(places, places - places[0], -2 * gaps, step[0] / 10)
-
-        return signals.windows.once("knots of kicks", find)
-
-
-class _Pace(NamedTuple):
-    knots: Float[Tensor, " K"]
-    length: Float[Tensor, "R 1 1"]  # over which a kick fades
-    fading: Float[Tensor, "R 1 K"]  # the knots in such lengths
-    sizes: Float[Tensor, "R 1 K"]  # the variance that gathers before each, over that in a usual step
-
-    @classmethod
-    def of(cls, values: Values, signals: Signals) -> _Pace:
-        knots = _Knots.of(signals)
-        length = values["jumps.length"].unsqueeze(-1).clamp_min(knots.shortest)
-        rate = length.reciprocal()
-        gathered, usual = torch.expm1(knots.exponents * rate).split_with_sizes([len(knots.places), 1], -1)
-        return cls(knots.places, length, knots.elapsed * rate, gathered / usual)
+        return prior.plus(
+            kicked(signals, values[self.name], values["jumps.length"].unsqueeze(-1), self.label)
+        )
 
 
 @dataclass(frozen=True)
@@ -218,7 +177,7 @@ class Swells(Ingredient):
         run = Bursts.runs[0] + 1
         smoothed = partial(avg_pool1d, kernel_size=run, stride=1, padding=run // 2, count_include_pad=False)
         logs = smoothed(smoothed(smoothed(values[Bursts.name]).log())) / 2  # a kink in the size is one in f
-        scale = Profile(sites_of(signals.windows).points[:, 0], logs, logarithmic=True)
+        scale = Profile(signals.places, logs, logarithmic=True)
         variance, length = values["swells.variance"], values["swells.length"].unsqueeze(-1)
         return prior.plus(Term("rbf", variance, length, scale=scale, name=self.label))
 
