@@ -63,13 +63,13 @@ class Cases:
 
 
 class Slopes(NamedTuple):
-    """The gradients of a loss, which mean nothing where it is infinite."""
+    """A loss, and the gradients of its log likelihood, which mean nothing where the loss is infinite."""
 
     loss: Float[Tensor, " R"]
-    alpha: Float[Tensor, "R S N"]  # K⁻¹r, by the observations
+    alpha: Float[Tensor, "R S N"]  # -K⁻¹r, by the observations
     pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
     by_scales: tuple[Tensor, ...]  # (R, S, K) for each kind of them
-    gradient: Float[Tensor, "R P"] | None = None  # by z
+    gradient: Float[Tensor, "R P"] | None = None  # of the loss itself, by z
     heights: Float[Tensor, "R S L"] | None = None  # the next of a link
 
     def take(self, rows: Tensor) -> Slopes:
@@ -197,7 +197,7 @@ class Objective:
             gradient, pulls, following = found.pop() if z.requires_grad else None, system.pulls(alpha), None
             if heights and (lattice := self.lattice(cases, z)) is not None:
                 prior_mean = prior.process.mean_at(sites_of(system.windows).points)
-                following = heights_for(prior.process, prior_mean + lattice.times(system.latent, pulls))
+                following = heights_for(prior.process, prior_mean - lattice.times(system.latent, pulls))
         return Slopes(loss, alpha, pulls, tuple(found), gradient, following)
 
     def _log_likelihood(self, cases: Cases, z: Tensor, solver: str) -> Tensor:

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Protocol
 import torch
 from torch import Tensor
 
-from ..devices import number
-
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
@@ -53,7 +51,7 @@ def with_gradients(
     ceiling: Tensor | None = None,
     pull: Tensor | None = None,
 ) -> tuple[Tensor, list[Tensor]]:
-    """The `loss_of` z, and its gradients: by the `others`, and then by z if that requires one.
+    """The `loss_of` z, and gradients: the log likelihood's by the `others`, then any of the loss by z.
 
     They are zero if every row is above the `ceiling`, which saves half of a failed step. A GPU is not asked.
     """
@@ -62,9 +60,9 @@ def with_gradients(
         loss = loss_of(value, point, pull)
         if (loss > ceiling).all():
             return loss, [torch.zeros_like(each) for each in inputs]
-    signs = number(-1.0, value).expand_as(value)
-    gradients = list(torch.autograd.grad(log_likelihood, inputs, signs))
+    # Given a gradient for each row in place of their sum, torch would take half a second to import sympy.
+    gradients = list(torch.autograd.grad(log_likelihood.sum(), inputs))
     if z.requires_grad:
-        gradients[-1] = gradients[-1] + (point if pull is None else pull)
+        gradients[-1] = (point if pull is None else pull) - gradients[-1]
         value = value.add(gradients[-1].sum(-1), alpha=0)  # undefined where the gradient is
     return loss_of(value, point, pull), gradients

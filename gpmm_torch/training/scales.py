@@ -38,9 +38,10 @@ class Cavities(NamedTuple):
 
     @classmethod
     def of(cls, variances: Tensor, gradient: Tensor, explained: Tensor) -> Cavities:
-        """From the loss's gradient by the variances, ½(P - α²), and the α² in that. NaN says nothing."""
-        precision, one = explained.add(gradient, alpha=2).clamp_min_(0), number(1.0, variances)
+        """From the log likelihood's gradient by the variances, ½(α² - P), and the α² in that."""
+        precision, one = explained.sub(gradient, alpha=2).clamp_min_(0), number(1.0, variances)
         left = one.addcmul(variances, precision, value=-1).clamp_min_(1e-9)
+        # A factorisation that failed says nothing.
         return cls((precision / left).nan_to_num_(0.0), (explained / left.square()).nan_to_num_(0.0))
 
     def given(self, variances: Tensor) -> _Terms:
