@@ -10,6 +10,7 @@ from torch import Tensor
 
 from . import gamma
 from .kernels.assembly import Mixture
+from .kernels.convolution import convolve
 from .kernels.latent import Latent
 from .kernels.profile import Profile
 from .links import Link
@@ -17,7 +18,7 @@ from .means import Regressors
 from .observations import Rows
 from .repeatable import picked
 from .snapshot import Snapshot
-from .solvers.base import Likelihood, Moments, Solver, System
+from .solvers.base import Factors, Likelihood, Moments, Solver, System
 from .solvers.choose import choose_solver
 from .solvers.regression import RegressionSolver
 from .structure import Sites
@@ -25,6 +26,8 @@ from .windows import Windows
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+_OVERLAP = 32  # windows on each site, from which transforms take less time than listing the measurements
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Process:
     def system(self, rows: Rows) -> tuple[System, Float[Tensor, "... N"]]:
         """What a solver takes: the covariance of the rows, and y - μ_y, which is zero where y is missing."""
         assert rows.weights is not None
-        weights = rows.weights
+        weights, factors = rows.weights, None
         if self.link is None and rows.normalised and isinstance(self.mean, Tensor):
             expected: Tensor | float = self.mean
         elif self.link is None:
@@ -68,9 +71,10 @@ class Process:
             assert self.around is not None
             sites, link, slope = sites_of(rows.windows), self.link, self.link.slope(self.around)
             shift = self.mean_at(sites.points) - link.inverse(self.around)
-            expected = mixed(link.floor + self.around.exp() + slope * shift, sites, weights)
-            weights = weights * spread(slope, sites)
-        system = System(rows.windows, weights, self.latent, rows.noise, rows.measurement_noise, rows.observed)
+            expected = blurred(link.floor + self.around.exp() + slope * shift, sites, weights)
+            weights, factors = weights * spread(slope, sites), Factors(weights, slope)
+        noises = rows.noise, rows.measurement_noise
+        system = System(rows.windows, weights, self.latent, *noises, rows.observed, factors=factors)
         residual = rows.y - expected
         return system, residual if rows.observed is None else torch.where(rows.observed, residual, 0.0)
 
@@ -101,6 +105,14 @@ def mixed(values: Float[Tensor, "... L"], sites: Sites, weights: Tensor) -> Floa
     if weights.shape[-2] == 1:
         return (weights @ spread(values, sites).mT).squeeze(-2)
     return (spread(values, sites) * weights).sum(-1)
+
+
+def blurred(values: Float[Tensor, "... L"], sites: Sites, weights: Tensor) -> Float[Tensor, "... N"]:
+    """`mixed`, but rounded as the largest value is: long windows that slide take Fourier transforms."""
+    slides = sites.are_runs and weights.shape[-2] == 1 and sites.index.numel() > _OVERLAP * values.shape[-1]
+    if not slides or values.dtype != torch.float64 or weights.dtype != torch.float64:
+        return mixed(values, sites, weights)
+    return picked(convolve(values, weights[..., 0, :].flip(-1)), sites.index[:, -1])
 
 
 def _kind(solver: Solver) -> tuple[type, ...]:

@@ -25,6 +25,7 @@ class Sites(NamedTuple):
 
     points: Float[Tensor, "L D"]
     index: Int[Tensor, "..."]  # type: ignore[assignment]
+    are_runs: bool = False  # whether the index is known to rise by one all along its last axis
 
 
 class Lags(NamedTuple):
@@ -43,7 +44,7 @@ def find_lags(offsets: Float[Tensor, "M D"], rounding: float) -> Lags:
         return Lags(
             lattice.step * torch.arange(1 - size, size, dtype=offsets.dtype, device="cpu").unsqueeze(-1), None
         )
-    return Lags(*find_sites(offsets.unsqueeze(-2) - offsets, rounding))
+    return Lags(*find_sites(offsets.unsqueeze(-2) - offsets, rounding)[:2])
 
 
 def shared_offsets(points: Float[Tensor, "*batch N M D"], rounding: float) -> Float[Tensor, "M D"] | None:
@@ -91,4 +92,5 @@ def find_sites(points: Float[Tensor, "... D"], rounding: float) -> Sites:
             labels = labels.unique(return_inverse=True)[1]
     first = labels.new_zeros(int(labels.max()) + 1)
     first.scatter_reduce_(0, labels, torch.arange(len(flat), device="cpu"), "amin", include_self=False)
-    return Sites(flat[first], labels.view(points.shape[:-1]))
+    index = labels.view(points.shape[:-1])
+    return Sites(flat[first], index, bool((index.diff() == 1).all()))

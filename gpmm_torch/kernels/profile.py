@@ -15,7 +15,7 @@ from ..repeatable import picked
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-#: By their knots, for as long as those live: the last grid that profiles were asked for, and its places.
+#: By knots, and then by grid, for as long as both live: the places of that among those.
 _GRIDS = WeakIdKeyDictionary()
 _FEW_ENTRIES = 2**17
 
@@ -44,17 +44,15 @@ class Profile:
             x = self.knots[..., :1] + (x - self.knots[..., :1]).remainder(self.span)
         return self._read(_Places.of(self.knots, x, outside=self.slopes is not None))
 
-    def on(self, grid: Float[Tensor, " P"]) -> Float[Tensor, "... P"]:
+    def on(self, grid: Tensor) -> Tensor:
         """At points that never change. Where they lie is found once for all the profiles with these knots."""
         if self.repeats or self.knots.requires_grad:
-            return self(grid)
-        if (found := _GRIDS.get(self.knots)) is None or found[0] is not grid:
+            return self(grid.flatten()).unflatten(-1, grid.shape)
+        grids = _GRIDS.setdefault(self.knots, WeakIdKeyDictionary())
+        if grid not in grids:
             with torch.inference_mode(False):  # kept for later calls, which may record gradients
-                found = _GRIDS[self.knots] = (
-                    grid,
-                    _Places.of(self.knots, grid, outside=True).tabulated(self.knots),
-                )
-        return self._read(found[1])
+                grids[grid] = _Places.of(self.knots, grid.flatten(), outside=True).tabulated(self.knots)
+        return self._read(grids[grid]).unflatten(-1, grid.shape)
 
     def least_slope(self) -> Float[Tensor, "..."]:
         assert self.slopes is not None

@@ -134,8 +134,12 @@ def _alternated(
         total, bonus = replaced(total, rows, after), replaced(bonus, rows, earned)
         # Heights move the evidence either way as they settle. Scales raise it for as long as they are moving.
         gain = gain.abs() if slopes is None else gain.clamp_min(0)
-        if best is None:  # scales may take hold only once the parameters have made room for them
-            gain = 2 * gained + policy.hopeless if slopes is None else torch.full_like(gain, torch.inf)
+        if best is None and slopes is None:
+            gain = 2 * gained + policy.hopeless
+        elif best is None:  # scales may take hold only once the parameters have made room for them
+            gain = 2 * (gain + gained) + (
+                policy.hopeless + policy.late_gain * objective.signals.windows.count
+            )
         minima = minima._replace(converged=gain < policy.round_tolerance * effort.slack)
         cases, best = cases.with_rows(rows, some), (best or minima).with_rows(rows, minima)
         occam = torch.logdet(minima.covariance).nan_to_num(0.0).clamp_max(0) / 2

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from ..devices import chunks, moved
 from ..kernels.lattice import SiteLattice
-from ..process import mixed, sites_of
+from ..process import blurred, sites_of
 from ..solvers.base import System
 from ..solvers.choose import choose_solver
 from ..solvers.toeplitz import not_toeplitz
@@ -100,5 +100,5 @@ def times(system: System, alpha: Float[Tensor, "*batch N"]) -> Float[Tensor, "*b
     lattice = SiteLattice.of(system.windows, system.latent)
     assert lattice is not None
     at_sites = lattice.times(system.measured, system.pulls(alpha))
-    product = mixed(at_sites, sites_of(system.windows), system.weights) + system.noise * alpha
+    product = blurred(at_sites, sites_of(system.windows), system.weights) + system.noise * alpha
     return product if system.observed is None else product * system.observed

@@ -107,6 +107,8 @@ class Policy:
     bases_with_kicks: int = 2
     #: How far behind the best such a fit is given up.
     behind: float = 4.0
+    #: What heavy tails may still gain in a round, for each observation, after a first that gained nothing.
+    late_gain: float = 0.25
     #: How far behind the best an optimum gets a Hessian of its own, and a kind of window the other kernels.
     contending: float = 8.0
     #: How far behind the best an optimum is dropped, and what an addition must gain to be built on.

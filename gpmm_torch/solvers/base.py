@@ -27,6 +27,13 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
 
+class Factors(NamedTuple):
+    """Weights that are those of a sensor, each times a gain at its site, such as a link's slope."""
+
+    weights: Float[Tensor, "*batch #N M"]
+    gains: Float[Tensor, "*batch L"]
+
+
 @dataclass(frozen=True)
 class System:
     """The covariance of the observations, K_y, described rather than assembled.
@@ -43,6 +50,7 @@ class System:
     observed: Bool[Tensor, "*batch N"] | None = None  # None when nothing is missing
     #: A few more rows, with far longer windows. They come last in a residual, and share the `latent` and ε.
     border: System | None = None
+    factors: Factors | None = None  # of the `weights`, for a solver that can gain by them
 
     @property
     def mixture(self) -> Mixture:

@@ -63,6 +63,7 @@ class Split(NamedTuple):
                 weights=weights if weights.shape[-2] == 1 else weights[..., rows, :],
                 noise=noise if noise.shape[-1] == 1 else noise[..., rows],
                 observed=None if observed is None else observed[..., rows],
+                factors=None,
             )
 
         short, long = self.order.tensor_split([self.short.count])

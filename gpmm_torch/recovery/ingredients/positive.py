@@ -13,7 +13,7 @@ from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ...linearisation import first_heights
 from ...links import Link
-from ...process import mixed, sites_of
+from ...process import blurred, sites_of
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Size, State, Values, only_if
 
@@ -62,7 +62,7 @@ class Positive(Ingredient):
             assert weights is not None
             count = signals.features["reading"] * signals.features["noisy"]
             return prior.plus_noise(
-                count * (mixed(around.exp(), sites, weights.abs()) + _HALF_AN_EVENT * count)
+                count * (blurred(around.exp(), sites, weights.abs()) + _HALF_AN_EVENT * count)
             )
         expected = (around.exp() + _HALF_AN_EVENT * event).log()
         sizes = Profile(signals.places, expected / 2 - link.slope(expected).log(), logarithmic=True)

@@ -34,15 +34,18 @@ class Cells(NamedTuple):
     noise: Float[Tensor, "B N"]  # in the layout's order
 
     @classmethod
-    def of(cls, system: System) -> Cells:
+    def of(cls, system: System, for_density: bool = False) -> Cells:
+        """`for_density` alone, the unknowns may take in the gains, and the weights then need no gradient."""
         system, windows, batch = system.in_float64(), system.windows, system.batch_shape
         what = f"Solving {batch.numel():,} signal(s) of {windows.count:,} observations"
         size = 48 * batch.numel() * plan(system).values
         require_memory(size, windows.device, what, "Use fewer at a time, or narrower windows.")
         layout, weights, noise = Layout.of(system), system.weights, system.noise
+        prior, factors = _prior(system, layout), system.factors
+        if for_density and factors and factors.gains.requires_grad and not factors.weights.requires_grad:
+            weights, prior = factors.weights, _amplified(prior, factors.gains, layout)
         if (observed := system.observed) is not None:
             weights, noise = weights * observed.unsqueeze(-1), torch.where(observed, noise, 1.0)
-        prior = _prior(system, layout)
         weights = weights.expand(*weights.shape[:-2], windows.count, windows.size).flatten(-2)
         weights = pad(weights, (0, len(layout.slots) - weights.shape[-1]), value=1.0)
         shape = len(layout.members), prior.shape[-2]
@@ -61,9 +64,16 @@ def profiles_at(points: Float[Tensor, "C n"]) -> Callable[[Profile | None], Floa
 
     @functools.cache
     def along(profile: Profile | None) -> Tensor:
-        return points if profile is None else profile(points.flatten()).unflatten(-1, points.shape)
+        return points if profile is None else profile.on(points)
 
     return along
+
+
+def _amplified(prior: Float[Tensor, "*batch C c+d c+2*d"], gains: Tensor, layout: Layout) -> Tensor:
+    cells, width = len(layout.points), layout.points.shape[1] - 2
+    gains = pad(gains, (0, cells * width - gains.shape[-1])).unflatten(-1, (cells, width))
+    gains = pad(gains, (0, prior.shape[-1] - width), value=1.0)
+    return prior * gains[..., : prior.shape[-2], None] * gains.unsqueeze(-2)
 
 
 def _prior(system: System, layout: Layout) -> Float[Tensor, "*batch C c+d c+2*d"]:

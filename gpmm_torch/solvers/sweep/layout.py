@@ -147,4 +147,4 @@ def _cells(x: Float[Tensor, " L"], width: int, cells: int, rounding: float) -> t
     if (((relative - relative[0]).abs() <= rounding) | (ranks >= len(x))).all():
         relative = relative[:1]
     lags = (relative.unsqueeze(-1) - relative.unsqueeze(-2)).abs().unsqueeze(-1)
-    return torch.cat([cuts[:-1], sites, cuts[1:]], -1), *find_sites(lags, rounding)
+    return torch.cat([cuts[:-1], sites, cuts[1:]], -1), *find_sites(lags, rounding)[:2]

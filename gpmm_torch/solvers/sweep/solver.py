@@ -63,7 +63,7 @@ class SweepSolver(Solver):
         return plan(system).query_cost
 
     def log_likelihood(self, system: System, residual: Tensor) -> Likelihood:
-        layout, *tensors = cells = Cells.of(system)
+        layout, *tensors = cells = Cells.of(system, for_density=True)
         jitter, batch = residual, system.batch_shape
 
         def of_columns(columns: Tensor) -> Tensor:
