@@ -481,6 +481,17 @@ class Windows:
         part.measure = self.measure[..., :size].clone()
         return part
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Structure is found again when it is needed, so a pickle does not depend on how it is kept."""
+        nothing = {name: None for name, found in self._found.items() if found is None}
+        return self.__dict__ | {"_found": nothing, "_host": None}
+
+    def __copy__(self) -> Windows:
+        """Unlike a pickle, with the structure that has been found."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
     def _changed(self, base: Tensor) -> Windows:
         other = copy.copy(self)
         other._base, other._found, other._host = base, {}, None

@@ -5,6 +5,7 @@ import numpy as np
 import torch
 
 import gpmm_torch as gt
+from gpmm_torch.snapshot import tensors_in
 from gpmm_torch.structure import find_sites
 from gpmm_torch.transfers import computed, fetched, sent
 from scripts.benchmarks.cases import FLAT, blurred, draw
@@ -63,6 +64,15 @@ def test_structure_is_found_once_for_the_device_and_the_host():
     with patch("gpmm_torch.windows.find_sites", wraps=find_sites) as find:
         assert torch.equal(windows.sites.index.cpu(), windows.on_host.sites.index)
     assert find.call_count == 1
+
+
+def test_a_record_is_sent_in_one_copy_for_each_dtype():
+    record = torch.randn(2, 3).mT, {"rows": torch.arange(4), "none": torch.zeros(0, 2)}, torch.tensor(1.5)
+    second_device.operations.clear()
+    there = sent(record, DEVICE)
+    assert second_device.operations["aten.copy_.default"] == 2
+    for found, expected in zip(tensors_in(there), tensors_in(record), strict=True):
+        assert found.device == DEVICE and found.dtype == expected.dtype and torch.equal(found.cpu(), expected)
 
 
 def test_a_blind_recovery_keeps_to_its_waits_and_operations():

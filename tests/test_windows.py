@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -131,3 +134,10 @@ def test_bad_input_names_its_cause(make, error, message):
 
 def test_a_column_of_times_is_one_signal():
     assert gt.Windows.sliding(np.arange(6.0)[:, None], 3).locations.shape == (6, 3)
+
+
+def test_a_pickle_holds_none_of_the_structure_that_was_found_and_a_copy_all_of_it():
+    windows = gt.Windows.sliding(np.arange(9), 3)
+    sites, pickled = windows.sites, pickle.dumps(windows)
+    assert b"Sites" not in pickled and torch.equal(pickle.loads(pickled).sites.index, sites.index)
+    assert copy.copy(windows).sites is sites

@@ -76,7 +76,7 @@ def _plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def _collecting_seldom() -> Iterator[None]:
-    """Importing torch makes a million objects, and Python would search them for cycles again and again."""
+    """A command imports torch and more as it goes, and Python would keep searching all that for cycles."""
     before = gc.get_threshold()
     gc.set_threshold(100_000)
     try:

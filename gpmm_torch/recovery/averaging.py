@@ -121,8 +121,7 @@ def _sampled(
 
     A mode whose share does not earn a pair stands for itself.
     """
-    count = modes.objective.signals.y.shape[-1]
-    is_long = count > modes.objective.signals.policy.searched
+    count, is_long = modes.objective.signals.windows.count, modes.objective.signals.is_long
     tries = 4 if count <= (_FEW if modes.cases.state else 4 * _FEW) else 1 if is_long else 2
     quota = (share * pairs - _SLIGHT * (count > _FEW)).ceil().long()
     counts = quota * tries + 1
@@ -164,8 +163,7 @@ def _draws(
     """With every term evaluated. Without `cycles`, nothing is added for what the windows cannot see."""
     objective, found = modes.objective, []
     modes, z, probability = sent((modes, z, probability), objective.signals.device)
-    is_long = objective.signals.windows.count > objective.signals.policy.searched
-    of_a_draw = _OF_A_LONG_DRAW if is_long else _OF_A_DRAW
+    of_a_draw = _OF_A_LONG_DRAW if objective.signals.is_long else _OF_A_DRAW
     cases = linearised(objective, modes.cases, z, _SETTLED if cycles is None else of_a_draw)
     fitted = [part.cycle for part in objective.candidate if isinstance(part, Season)]
     doubt = next((p.covariates.doubt for p in objective.candidate if isinstance(p, Regression)), None)

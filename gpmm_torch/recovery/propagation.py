@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _HEIGHT_STEP = 0.8  # how far the heights of a link move in one update of the scales
+_EITHER_WAY = 2  # sweeps in which the total may rise. If it does so later, it is only swinging
 
 
 def swept(
@@ -34,8 +35,7 @@ def swept(
         slopes = objective.slopes(some, z, heights=heights)
         some, bonus = updated(objective, some, z, slopes)
         cases, before, total = cases.with_rows(rows, some), total, slopes.loss - bonus
-        # At first the total may move either way. If it still rises later, it is only swinging.
-        change = (before - total).abs() if count < objective.signals.policy.sweeps else before - total
+        change = (before - total).abs() if count <= _EITHER_WAY else before - total
         if count == sweeps or len(going := where_true(change > tolerance)) == 0:
             break
         some, rows, z, total = some[going], taken(rows, going), taken(z, going), taken(total, going)

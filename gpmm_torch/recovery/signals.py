@@ -45,6 +45,10 @@ class Signals(Rows):
         return self.y.device
 
     @property
+    def is_long(self) -> bool:
+        return self.windows.count > self.policy.searched
+
+    @property
     def on_host(self) -> Signals:
         """For the decisions that rest on them."""
         return self if self.device.type == "cpu" else self._fetched

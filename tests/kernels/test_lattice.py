@@ -130,7 +130,9 @@ def test_the_means_at_the_sites_skip_what_is_missing(device):
     assert_close(conditioned.site_means(), conditioned.means(system.windows.sites.points))
 
 
-def test_fading_sums_and_their_gradients_are_those_of_the_matrix(device):
+@pytest.mark.parametrize("few", [0, 512])
+def test_fading_sums_and_their_gradients_are_those_of_the_matrix(few, device, monkeypatch):
+    monkeypatch.setattr("gpmm_torch.kernels.exponential._FEW_PLACES", few)
     places = torch.tensor([[0.1], [300.0]], dtype=F64) * torch.rand(2, 40, dtype=F64).cumsum(-1)
     values = torch.randn(2, 40, dtype=F64) * (torch.arange(40) % 4 > 0)
     inputs = places.requires_grad_(), values.requires_grad_()

@@ -2,6 +2,7 @@ import gc
 import weakref
 
 import numpy as np
+import pytest
 import torch
 
 from gpmm_torch.kernels.profile import Profile
@@ -19,6 +20,17 @@ def test_it_follows_its_lines_and_beyond_them_its_slopes(device):
     grid = torch.tensor(GRID, dtype=F64).to(device)
     for found in (profile(grid), profile.on(grid), profile.on(grid), profile.on(grid.flip(0)).flip(0)):
         assert_close(found, expected)
+
+
+@pytest.mark.parametrize("count", [5, 500])
+def test_on_a_small_grid_and_a_large_one_it_has_the_same_values_and_gradients(count, device):
+    knots = torch.rand(count, dtype=F64).cumsum(0).to(device)
+    grid = (count * torch.rand(3, count, dtype=F64) - 1).to(device)
+    values, grad = torch.randn(2, count, dtype=F64, requires_grad=True), torch.randn(2, 3, count, dtype=F64)
+    profile = Profile(knots, values.to(device))
+    both = profile.on(grid).cpu(), profile(grid.flatten()).view(2, 3, -1).cpu()
+    assert_close(*both)
+    assert_close(*(torch.autograd.grad(each, values, grad, retain_graph=True)[0] for each in both))
 
 
 def test_a_grid_is_located_once_for_the_profiles_that_share_their_knots():

@@ -7,10 +7,16 @@ import pytest
 import torch
 
 import gpmm_torch as gt
+from gpmm_torch.kernels.latent import Latent
 from gpmm_torch.kernels.modulated import ModulatedKernel
 from gpmm_torch.kernels.profile import Profile
+from gpmm_torch.kernels.terms import Term
+from gpmm_torch.links import Link
+from gpmm_torch.observations import Rows
+from gpmm_torch.process import Process
 from gpmm_torch.solvers.choose import SOLVERS, SWEEP, choose_solver
 from gpmm_torch.solvers.sweep import layout
+from gpmm_torch.transfers import sent
 from tests import reference, second_device
 from tests.reference import assert_close, problem_of
 from tests.solvers.banded.cases import (
@@ -80,6 +86,42 @@ def test_gradients_reach_the_profiles_and_y(swept):
     values = SWEEP.log_likelihood(system, y).value, reference.log_likelihood(dense_covariance(model), y)
     for found, expected in zip(*(torch.autograd.grad(value, [*leaves, y]) for value in values), strict=True):
         assert_close(found, expected)
+
+
+@pytest.mark.parametrize("size", [M, 70])
+def test_under_a_link_the_density_and_its_gradients_follow_the_equations(size, swept, device):
+    """The link's slope goes into the cells' prior, and the longer window blurs by transforms."""
+    windows, taps = gt.Windows.sliding(np.arange(90), size), torch.rand(1, size, dtype=F64)
+    y, observed = torch.randn(2, 90, dtype=F64), torch.rand(2, 90) > 0.2
+    around, numbers = torch.randn(2, 89 + size, dtype=F64), 1 + torch.rand(4, dtype=F64)
+    leaves = around.requires_grad_(), numbers.requires_grad_()
+    noises = torch.tensor([0.1], dtype=F64), torch.tensor(0.05, dtype=F64)
+
+    def parts(device):
+        variance, length, knee, level = numbers.to(device)
+        link = Link.through(level[None], knee[None], 0 * level[None])
+        return Latent((Term("matern32", variance, 5 * length[None]),)), level[None], link, around.to(device)
+
+    process, rows = (
+        Process(*parts(device)),
+        sent(Rows(windows, y * observed, observed, taps, *noises), device),
+    )
+    found = SWEEP.log_likelihood(*process.system(rows)).value.cpu()
+    latent, level, link, _ = parts("cpu")
+    x, slope = windows.sites.points, link.slope(around)
+    blur = torch.zeros(90, len(x), dtype=F64).scatter(1, windows.sites.index, taps.expand(90, -1))
+    mean = (around.exp() + slope * (level - link.inverse(around))) @ blur.T
+    inner = latent.pairs(x, x) + noises[1] * torch.eye(len(x), dtype=F64)
+    covariance = (blur * slope[:, None]) @ inner @ (blur * slope[:, None]).mT + noises[0] * torch.eye(90)
+    expected = torch.stack(
+        [
+            reference.log_likelihood(k[seen][:, seen], r[seen])
+            for k, r, seen in zip(covariance, y - mean, observed, strict=True)
+        ]
+    )
+    assert_close(found, expected)
+    for pair in zip(*(torch.autograd.grad(each.sum(), leaves) for each in (found, expected)), strict=True):
+        assert_close(*pair, 1e-7)
 
 
 @pytest.mark.parametrize("measurement_noise", [0.0, 0.3])

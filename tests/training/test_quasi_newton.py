@@ -58,6 +58,24 @@ def test_an_undefined_loss_shortens_the_step_and_spares_the_other_rows():
     assert_close(minima.z[1], [0.05], 1e-3)
 
 
+def test_a_loss_without_a_gradient_counts_as_undefined(device):
+    z = torch.tensor([[0.0], [4.0]], dtype=torch.float64).to(device)
+    assert differentiated(lambda rows, z: z.sqrt()[:, 0])(None, z)[0].tolist() == [torch.inf, 2.0]
+
+
+def test_a_row_that_crawls_towards_a_hopeless_loss_is_given_up_and_the_others_go_on(device):
+    start, counts = -torch.ones(2, 2, dtype=torch.float64).to(device), Counter()
+
+    def lifted(rows, z):
+        counts.update(rows.tolist())
+        return 300 * (z[:, 1] - z[:, 0] ** 2) ** 2 + 10 * (1 - z[:, 0]) ** 2 + 1000 * rows
+
+    options = {"steps": 200, "tolerance": 1e-8, "give_up": lambda losses: 0 * losses + losses.min() + 50}
+    minima = minimise(differentiated(lifted), start, **options)
+    assert minima.converged.tolist() == [True, False] and minima.loss[0] < 1e-6
+    assert counts[1] < counts[0] - 8
+
+
 def test_the_curvature_root_inverts_a_stiff_hessian():
     rotation = torch.linalg.qr(torch.randn(3, 3, dtype=torch.float64))[0]
     hessian = rotation * torch.tensor([2.0, 1e3, 1e7]) @ rotation.T

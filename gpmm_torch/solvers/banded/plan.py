@@ -83,7 +83,7 @@ class _Needs(NamedTuple):
     lags: int | None  # between shared offsets, if the weights are shared too
     step: float | None
     batch: int
-    # Pickled windows hold the plans that were made for them, so later fields need defaults.
+    # Windows that 0.1.0 pickled hold the plans that were made for them, so later fields need defaults.
     parts: int = 1  # that the lattice route multiplies by one at a time
     warped: int = 0  # terms
 

@@ -16,11 +16,13 @@ from ..base import System
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-_WIDTHS = (12, 16, 24, 32, 48, 64, 96, 128)  # the sites in a cell
+_WIDTHS = (12, 16, 24, 32, 48, 56, 64, 96, 128)  # the sites in a cell
 # Rough seconds on one core with the backward pass, on the dense solvers' scale. For a whole batch: a call,
 # a term of the kernel and a step. For each signal: a step, an entry of a matrix and a multiplication.
 _CALL, _TERM, _STEP = 3e-4, 5e-5, 1.1e-4
 _CELL, _ENTRY, _FLOP = 6e-6, 3.5e-9, 6e-11
+#: That scale makes too little of every solver's calls. Between widths, a step counts for this much more.
+_MORE_STEP = 2e-4
 
 
 class Plan(NamedTuple):
@@ -90,7 +92,7 @@ def _cheapest(
         query = 2 * _ENTRY * inner * (1 + varying) + _FLOP * inner * rows / cut.cells
         return Plan(cut.width, cost, query, _FLOP * (inner * rows / 2 + 3 * squares / inner), int(entries))
 
-    return min(map(planned, cuts), key=lambda each: each.cost)
+    return planned(min(cuts, key=lambda cut: planned(cut).cost + _MORE_STEP * cut.cells / max(batch, 1)))
 
 
 class Layout(NamedTuple):
