@@ -18,15 +18,14 @@ if TYPE_CHECKING:
 
 def summed(values: Tensor, groups: Int[Tensor, " K"], count: int, dim: int = 0) -> Tensor:
     """The totals of `count` groups of the entries along `dim`, as by `index_add`."""
+    if values.device.type != "cpu":  # this sorts by group, and then adds in that order
+        values = values.movedim(dim, 0)
+        totals = values.new_zeros(count, *values.shape[1:])
+        return totals.index_put_((groups,), values, accumulate=True).movedim(0, dim)
     totals = values.new_zeros(*values.shape[:dim], count, *values.shape[dim:][1:])
-    if values.device.type == "cpu" and dim in (-1, values.dim() - 1):  # where index_add is slow
+    if dim in (-1, values.dim() - 1):  # where index_add is slow
         return totals.scatter_add_(-1, groups.expand_as(values), values)
-    if values.device.type == "cpu":
-        return totals.index_add_(dim, groups, values)
-    # This sorts by group, and then adds in that order.
-    return (
-        totals.movedim(dim, 0).index_put_((groups,), values.movedim(dim, 0), accumulate=True).movedim(0, dim)
-    )
+    return totals.index_add_(dim, groups, values)
 
 
 def picked(values: Tensor, index: Int[Tensor, "*batch K"]) -> Tensor:

@@ -116,7 +116,7 @@ class Whittle:
                 other = odds(rows, z[rows])
             rows = rows[(loss - other[rows] <= (loss - other[rows]).min() + lag) | (rows == 0)]
             found = minimise(
-                Differentiated(partial(self._log_likelihood, rows)),
+                Differentiated(partial(self._among, rows)),
                 z[rows],
                 self.information(rows, z[rows]).inverse(),
                 steps=steps,
@@ -130,10 +130,12 @@ class Whittle:
             other[rows] = odds(rows, z[rows])
         return Modes(z, covariance, evidence + other, evidence)
 
-    def _log_likelihood(self, among: Tensor, some: Tensor, z: Float[Tensor, "r P"]) -> Float[Tensor, "r"]:
-        rows = among[some]
+    def log_likelihood(self, rows: Tensor, z: Float[Tensor, "r P"]) -> Float[Tensor, "r"]:
         misfit = self._surprise(self.expected(rows, self.unpack(rows, z))).log().sum((1, 2, 3))
         return -self.trust * _TAILS * misfit
+
+    def _among(self, rows: Tensor, some: Tensor, z: Tensor) -> Tensor:
+        return self.log_likelihood(rows[some], z)
 
     def misfit(self, row: Tensor, z: Float[Tensor, "P"]) -> float:
         """How far the periodograms stray from a fit where they are above the noise, as a variance of logs.

@@ -95,7 +95,6 @@ class _LogDensity(torch.autograd.Function):
         value, (lower, jitter), alpha = log_density(matrix, noise, residual)
         ctx.save_for_backward(matrix, noise, residual, lower, alpha, jitter)
         ctx.mark_non_differentiable(jitter)
-        ctx.set_materialize_grads(False)
         return value, jitter
 
     @staticmethod

@@ -104,7 +104,6 @@ class LogDensity(torch.autograd.Function):
         solved = method(column, noise, residual, ctx.needs_input_grad[0])
         ctx.save_for_backward(column, noise, residual, solved.first, solved.alpha)
         ctx.mark_non_differentiable(solved.jitter)
-        ctx.set_materialize_grads(False)
         return solved.log_density(residual), solved.jitter
 
     @staticmethod

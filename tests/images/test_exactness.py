@@ -129,6 +129,8 @@ def test_the_information_is_the_curvature_of_the_loss_where_the_data_are_as_expe
     model, row = whittle.Whittle(data, Optics.sharp(1), FORMS, trust=0.4), torch.tensor([0])
     z = model.start()[row]
     model.data = replace(data, power=model.expected(row, model.unpack(row, z))[0])
-    hessian = torch.autograd.functional.hessian(lambda at: model.loss(row, at[None])[0], z[0], vectorize=True)
+    hessian = torch.autograd.functional.hessian(
+        lambda at: at @ at / 2 - model.log_likelihood(row, at[None])[0], z[0], vectorize=True
+    )
     size = hessian.diagonal().sqrt()
     assert_close(model.information(row, z)[0] / size / size[:, None], hessian / size / size[:, None], 1e-4)

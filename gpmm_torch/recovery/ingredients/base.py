@@ -77,7 +77,8 @@ class Ingredient(ABC):
         return frozenset()
 
     @abstractmethod
-    def parameters(self, signals: Signals) -> list[Parameter]: ...
+    def parameters(self, signals: Signals) -> list[Parameter]:
+        """Their priors are on the host, as these `signals` are."""
 
     def state(self, signals: Signals) -> State:
         """Where anything that it infers along the signal starts. `add` finds it among the values."""

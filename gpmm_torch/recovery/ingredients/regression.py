@@ -11,6 +11,7 @@ from torch import Tensor
 from ...kernels.profile import Profile
 from ...kernels.terms import Term
 from ...links import Link
+from ...transfers import fetched
 from ..covariates import NOTHING, Covariates
 from ..signals import Signals
 from .base import Ingredient, Parameter, Prior, Size, Values, only_if
@@ -41,12 +42,14 @@ class Regression(Ingredient):
 
     def parameters(self, signals: Signals) -> list[Parameter]:
         """A slope is in standard deviations of y for one of the indicator's, as the windows see it."""
-        covariates, closeness = self.covariates, self.covariates.closeness
+        covariates = self.covariates
+        closeness, power, swings = fetched(
+            (covariates.closeness, covariates.cycle_power, covariates.spread / covariates.mean)
+        )
         has_cycle = covariates.period is not None
         detail = Parameter("carried.detail", 0.4 + 0.55 * closeness, 0.3 - 0.2 * closeness)
         if self.form == "proportional":
-            one = signals.features["height"] * (covariates.spread / covariates.mean)[0, 0]
-            power = covariates.cycle_power
+            one = signals.features["height"] * swings[0, 0]
             cycle = Parameter("cycle.power", 0.97 * power, (0.35 if covariates.cycle_shows else 0.12) * power)
             return [Parameter("proportion", one, 0.5 * one), detail, *[cycle] * has_cycle]
         starts = (-0.5, 0.0, 0.5) if len(self._slopes) < 4 else (0.0,)
