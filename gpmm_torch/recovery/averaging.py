@@ -32,7 +32,7 @@ _MODE_HANDICAP = 5.0  # nats; the mode itself stands in only where every draw fi
 #: For the heights of a link under the best parameters alone.
 _SETTLED = Settling(200, 1e-7)
 #: For those of a draw, which start from the mode's. The draws of a long signal lie closer to it.
-_OF_A_DRAW, _OF_A_LONG_DRAW = Settling(6, is_near=True), Settling(4, is_near=True)
+_OF_A_DRAW, _OF_A_LONG_DRAW = Settling(6, is_near=True), Settling(3, is_near=True)
 
 
 def best_only(found: list[Modes]) -> list[Components]:
