@@ -137,9 +137,8 @@ def _alternated(
         if best is None and slopes is None:
             gain = 2 * gained + policy.hopeless
         elif best is None:  # scales may take hold only once the parameters have made room for them
-            gain = 2 * (gain + gained) + (
-                policy.hopeless + policy.late_gain * objective.signals.windows.count
-            )
+            late = policy.hopeless + policy.late_gain * objective.signals.windows.count
+            gain = 2 * (gain + gained) + late
         minima = minima._replace(converged=gain < policy.round_tolerance * effort.slack)
         cases, best = cases.with_rows(rows, some), (best or minima).with_rows(rows, minima)
         occam = torch.logdet(minima.covariance).nan_to_num(0.0).clamp_max(0) / 2

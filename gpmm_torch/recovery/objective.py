@@ -66,8 +66,8 @@ class Slopes(NamedTuple):
     """A loss, and the gradients of its log likelihood, which mean nothing where the loss is infinite."""
 
     loss: Float[Tensor, " R"]
-    alpha: Float[Tensor, "R S N"]  # -K⁻¹r, by the observations
-    pulls: Float[Tensor, "R S L"]  # Wᵀα, what that comes to at each site
+    by_y: Float[Tensor, "R S N"]  # -K⁻¹r
+    pulls: Float[Tensor, "R S L"]  # what that comes to at each site
     by_scales: tuple[Tensor, ...]  # (R, S, K) for each kind of them
     gradient: Float[Tensor, "R P"] | None = None  # of the loss itself, by z
     heights: Float[Tensor, "R S L"] | None = None  # the next of a link
@@ -76,8 +76,8 @@ class Slopes(NamedTuple):
         return map_tensors(self, lambda each: taken(each, rows))
 
     def joined(self, *others: Slopes) -> Slopes:
-        parts = zip(*(tensors_in(each) for each in (self, *others)), strict=True)
-        return map_tensors(self, lambda _: torch.cat(next(parts))) if others else self
+        parts = zip(*map(tensors_in, (self, *others)), strict=True)
+        return map_tensors(self, lambda _: torch.cat(next(parts)))
 
 
 class Objective:
@@ -192,13 +192,13 @@ class Objective:
         system, residual = prior.process.system(rows)
         residual = residual if residual.requires_grad else residual.requires_grad_()
         total = _total(prior, choose_solver(system, self.solver).log_likelihood(system, residual).value)
-        loss, (alpha, *found) = with_gradients(total, z, [residual, *leaves.values()], ceiling)
+        loss, (by_y, *found) = with_gradients(total, z, [residual, *leaves.values()], ceiling)
         with torch.no_grad():
-            gradient, pulls, following = found.pop() if z.requires_grad else None, system.pulls(alpha), None
+            gradient, pulls, following = found.pop() if z.requires_grad else None, system.pulls(by_y), None
             if heights and (lattice := self.lattice(cases, z)) is not None:
                 prior_mean = prior.process.mean_at(sites_of(system.windows).points)
                 following = heights_for(prior.process, prior_mean - lattice.times(system.latent, pulls))
-        return Slopes(loss, alpha, pulls, tuple(found), gradient, following)
+        return Slopes(loss, by_y, pulls, tuple(found), gradient, following)
 
     def _log_likelihood(self, cases: Cases, z: Tensor, solver: str) -> Tensor:
         prior, rows = self.model(cases, z)

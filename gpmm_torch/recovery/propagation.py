@@ -67,7 +67,7 @@ def updated(objective: Objective, cases: Cases, z: Tensor, slopes: Slopes) -> tu
 def cavities(objective: Objective, cases: Cases, values: Values, slopes: Slopes) -> list[Cavities]:
     """For each kind of scale."""
     parts, signals = objective.tails, objective.signals_of(cases.signal)
-    squares = (part.explained(values, signals, slopes.alpha, slopes.pulls) for part in parts)
+    squares = (part.explained(values, signals, slopes.by_y, slopes.pulls) for part in parts)
     return [
         Cavities.of(cases.state[part.name][:, 0], gradient[:, 0], square[:, 0])
         for part, gradient, square in zip(parts, slopes.by_scales, squares, strict=True)

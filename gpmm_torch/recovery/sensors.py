@@ -63,11 +63,8 @@ class Sensors:
 
     def under(self, hypotheses: Int[Tensor, " R"]) -> Callable[[Tensor], Tensor]:
         """From z to the weights, for rows that keep their hypotheses."""
-        offsets, spreads, as_weights = (
-            self.offsets[hypotheses],
-            self.spreads[hypotheses],
-            self.as_weights(hypotheses),
-        )
+        offsets, spreads = self.offsets[hypotheses], self.spreads[hypotheses]
+        as_weights = self.as_weights(hypotheses)
         return lambda z: as_weights(torch.addmm(offsets, spreads * z, self.basis.mT))
 
     def as_weights(self, hypotheses: Int[Tensor, " R"]) -> Callable[[Tensor], Tensor]:

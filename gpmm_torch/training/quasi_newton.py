@@ -48,9 +48,8 @@ class Search(NamedTuple):
         slope, gained = dot(self.gradient, move), self.loss - loss
         slight = -1e-4 * slope
         accepted = (gained >= slight) & running
-        curvature = self.curvature.updated(
-            Secant.of(move, gradient - self.gradient, accepted, slight), gradient
-        )
+        secant = Secant.of(move, gradient - self.gradient, accepted, slight)
+        curvature = self.curvature.updated(secant, gradient)
         gradient = where(accepted, gradient, self.gradient)
         direction = curvature.direction(gradient)
         # A step that failed shrinks to the minimum of the parabola through both losses and the first slope.
@@ -60,11 +59,8 @@ class Search(NamedTuple):
         z, loss = self.z.addcmul(move, accepted.unsqueeze(-1)), torch.where(accepted, loss, self.loss)
         # Where a step promised next to nothing, rounding error has the last word.
         left, most = torch.maximum(dot(gradient, direction) / -2, gained / 3), -1e3 * slope
-        return Step(
-            Search(z, loss, gradient, following, curvature),
-            accepted,
-            left.minimum(most).where(accepted, most),
-        )
+        left = left.minimum(most).where(accepted, most)
+        return Step(Search(z, loss, gradient, following, curvature), accepted, left)
 
 
 def _reach(direction: Float[Tensor, "R P"]) -> Float[Tensor, " R"]:
@@ -117,7 +113,7 @@ def minimise(
     search, found = Search.start(z, value, gradient, InverseHessian(covariance)), None
     if not isinstance(tolerance, Tensor):
         tolerance = torch.full_like(value, tolerance)
-    left, earlier = torch.inf - value, value  # what is left is NaN once a row has been given up
+    left, earlier = torch.inf - value, value  # NaN is left to a row that is undefined or given up
 
     def so_far() -> Minima:
         minima = Minima(*search[:3], search.curvature[0], left < tolerance)
@@ -136,10 +132,8 @@ def minimise(
             found = so_far()
             if len(rows) == 0:
                 return found
-            search = search.take(rows)
-            live, tolerance, left, earlier, running = (
-                t[rows] for t in (live, tolerance, left, earlier, running)
-            )
+            search, live, running = search.take(rows), live[rows], running[rows]
+            tolerance, left, earlier = tolerance[rows], left[rows], earlier[rows]
         step = search.after(search.move, *loss(live, search.z + search.move, search.loss), running)
         search, left = step.search, step.left.where(running, left)
     return so_far()

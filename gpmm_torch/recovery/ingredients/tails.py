@@ -51,7 +51,7 @@ class Tails(Ingredient):
 
     @abstractmethod
     def explained(self, values: Values, signals: Signals, alpha: Tensor, pulls: Tensor) -> Tensor:
-        """αᵀ (∂K / ∂variance) α for each of its variances, with α = K⁻¹r and its `pulls` Wᵀα."""
+        """αᵀ (∂K / ∂variance) α for each of its variances, with α = ±K⁻¹r and its `pulls` Wᵀα."""
 
     def state(self, signals: Signals) -> State:
         y, runs, count = signals.y, len(self.runs), len(self.sizes)
