@@ -80,4 +80,4 @@ def test_a_blind_recovery_keeps_to_its_waits_and_operations():
     second_device.syncs.clear(), second_device.operations.clear()
     gt.recover(problem.windows, problem.y, device=DEVICE)
     assert 0 < len(second_device.syncs) <= 100
-    assert 0 < second_device.operations.total() <= 36_000  # it takes about 30,000
+    assert 0 < second_device.operations.total() <= 27_000  # it takes about 23,000
