@@ -66,12 +66,13 @@ def map_tensors(record: T, function: Callable[[Tensor], Tensor], locations: bool
     return mapped(record)
 
 
-def tensors_in(record: Any) -> list[Tensor]:
+def tensors_in(record: Any, locations: bool = True) -> list[Tensor]:
+    """In the order in which `map_tensors` meets them."""
     found: list[Tensor] = []
 
     def collect(tensor: Tensor) -> Tensor:
         found.append(tensor)
         return tensor
 
-    map_tensors(record, collect, locations=True)
+    map_tensors(record, collect, locations)
     return found

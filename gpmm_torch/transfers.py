@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .devices import moved
-from .snapshot import map_tensors
+from .snapshot import map_tensors, tensors_in
 
 T = TypeVar("T")
 
@@ -19,8 +19,9 @@ def sent(record: T, device: torch.device) -> T:
     if device.type == "cpu":
         return record
     kinds: dict[torch.dtype, list[Tensor]] = {}
-    for tensor in _tensors(record, lambda t: t.device.type == "cpu"):
-        kinds.setdefault(tensor.dtype, []).append(tensor)
+    for tensor in tensors_in(record, locations=False):
+        if tensor.device.type == "cpu":
+            kinds.setdefault(tensor.dtype, []).append(tensor)
     parts = {
         dtype: _parts(moved(torch.cat([t.flatten() for t in some]), device), some)
         for dtype, some in kinds.items()
@@ -30,7 +31,7 @@ def sent(record: T, device: torch.device) -> T:
 
 def fetched(record: T) -> T:
     """With its tensors on the host, after one wait for them all. Whole numbers must be below 2⁵³."""
-    if not (away := _tensors(record, lambda t: t.device.type != "cpu")):
+    if not (away := [t for t in tensors_in(record, locations=False) if t.device.type != "cpu"]):
         return record
     parts = _parts(torch.cat([tensor.flatten().double() for tensor in away]).cpu(), away)
     return map_tensors(record, lambda t: t if t.device.type == "cpu" else next(parts).to(t.dtype))
@@ -39,18 +40,6 @@ def fetched(record: T) -> T:
 def computed(device: torch.device, work: Callable[..., T], *arguments: Any) -> T:
     """`work(*arguments)` on `device`, from the host and back."""
     return work(*arguments) if device.type == "cpu" else fetched(work(*sent(arguments, device)))
-
-
-def _tensors(record: Any, wanted: Callable[[Tensor], bool]) -> list[Tensor]:
-    """In the order in which `map_tensors` meets them."""
-    found: list[Tensor] = []
-
-    def listed(tensor: Tensor) -> Tensor:
-        found.extend([tensor] * wanted(tensor))
-        return tensor
-
-    map_tensors(record, listed)
-    return found
 
 
 def _parts(flat: Tensor, like: list[Tensor]) -> Iterator[Tensor]:

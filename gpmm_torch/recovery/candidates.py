@@ -145,7 +145,7 @@ def catalogue(settings: Settings, signals: Signals, scaling: Scaling) -> Catalog
     # Peaks can pass for outliers, and spikes for a steep link, so each is first tried without the others.
     shapes = Stage((*link.options, *outliers, *(Jumps(),) * kicks))
     seasonal, bursts = Stage(tuple(s for s in seasons if not s.cycle.given)), Stage((Bursts(),) * kicks)
-    swells = (Swells(),) * (signals.windows.count <= signals.policy.searched and not signals.separate)
+    swells = (Swells(),) * (not signals.is_long and not signals.separate)
     extras = (Line(), Overtones()) if line and not known else ()
     stages = shapes, shapes, link, seasonal, bursts, Stage(swells, source=Bursts)
     return Catalogue(bases, stages, extras, cycles, with_state, with_kicks).without(signals.policy.without)

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity, pad
 
 from ..kernels.profile import interpolate
-from ..process import sites_of
 from ..repeatable import running_sum
 from .features import filled, taper
 from .indicators import RelatedSeries
@@ -104,7 +103,7 @@ class Covariates:
 
     def _cycle_size(self, cycle: Cycle, signals: Signals) -> Float[Tensor, " B"]:
         """The size of the indicators' own pattern in what the windows hide, as the signal would have it."""
-        x = sites_of(signals.windows).points[:, 0]
+        x = signals.places
         values = interpolate(self.indicators.knots, self.indicators.values, x) - self.mean
         phases = 2 * math.pi * x.new_tensor(cycle.hidden).unsqueeze(-1) * x / cycle.period
         waves = torch.cat([phases.cos(), phases.sin()]) * (shares := taper(len(x), x)) / shares.sum()

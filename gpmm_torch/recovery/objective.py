@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -134,14 +133,11 @@ class Objective:
 
     def slopes(self, cases: Cases, z: Tensor, heights: bool = False) -> Slopes:
         """From one factorisation, which can give the next `heights` too."""
-        return self._in_chunks(cases, z, lambda cases, z: self._slopes(cases, z, heights, None))
+        return self._in_chunks(cases, z, heights, None)
 
     def trial(self, cases: Cases, z: Tensor, ceiling: Tensor | None = None) -> Slopes:
         """The `slopes`, with the gradient by z. The `ceiling` is that of a `Loss`."""
-        ceiling = ceiling if len(self.chunks(len(z))) == 1 else None
-        return self._in_chunks(
-            cases, z, lambda cases, z: self._slopes(cases, z.detach().requires_grad_(), False, ceiling)
-        )
+        return self._in_chunks(cases, z.detach().requires_grad_(), False, ceiling)
 
     def start(self, cases: Cases, known: dict[str, Tensor], sensor: Tensor) -> Tensor:
         """The best starting point for each row: `known` values of z by name, and a grid over the rest."""
@@ -180,12 +176,12 @@ class Objective:
         recurs = members == 1 and z.device.type == "cpu"
         return self.chunks(len(z), max(1, _TOEPLITZ_ENTRIES // count) if recurs else None), "toeplitz"
 
-    def _in_chunks(self, cases: Cases, z: Tensor, slopes: Callable[[Cases, Tensor], Slopes]) -> Slopes:
-        if len(chunks := self.chunks(len(z))) == 1:
-            return slopes(cases, z)
-        return Slopes.joined(*(slopes(cases[rows], z[rows]) for rows in chunks))
-
     @torch.enable_grad()
+    def _in_chunks(self, cases: Cases, z: Tensor, heights: bool, ceiling: Tensor | None) -> Slopes:
+        if len(chunks := self.chunks(len(z))) == 1:
+            return self._slopes(cases, z, heights, ceiling)
+        return Slopes.joined(*(self._slopes(cases[rows], z[rows], heights, None) for rows in chunks))
+
     def _slopes(self, cases: Cases, z: Tensor, heights: bool, ceiling: Tensor | None) -> Slopes:
         leaves = {part.name: cases.state[part.name].detach().requires_grad_() for part in self.tails}
         prior, rows = self.model(cases.with_state(leaves), z)

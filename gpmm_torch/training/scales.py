@@ -116,9 +116,8 @@ def _fitted(
             shares[..., :1].clamp_min_(odds * shares[..., 1:].sum(-1, keepdim=True))
     shares = shares / shares.sum(-1, keepdim=True)
     marginal = shares @ relative
-    costs = (
-        number(1.0, shares).addcmul(*counts, value=1 / run).log_()
-    )  # twice Schwarz's, for each share but one
+    # Twice Schwarz's cost, for each share but one.
+    costs = number(1.0, shares).addcmul(*counts, value=1 / run).log_()
     cost = costs.sum((-2, -1)) - costs.amax((-2, -1))
     total = ((marginal.log() + peak).sum((-2, -1)) / run).sub_(cost, alpha=0.5)
     return _Fit(_run_sums(relative.mul_(shares.mT / run).div_(marginal), run), shares, total)

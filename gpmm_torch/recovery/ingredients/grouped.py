@@ -12,7 +12,6 @@ from torch.nn.functional import pad
 
 from ...kernels.profile import Profile, interpolate
 from ...kernels.terms import Term
-from ...process import sites_of
 from ...repeatable import median, running_sum
 from ..features import filled
 from ..signals import Signals
@@ -43,11 +42,7 @@ class Density(Ingredient):
         ]
 
     def add(self, prior: Prior, values: Values, signals: Signals) -> Prior:
-        x, gap, height = (
-            sites_of(signals.windows).points[:, 0],
-            signals.features["gap"][0],
-            signals.each("height"),
-        )
+        x, gap, height = signals.places, signals.features["gap"][0], signals.each("height")
         share = (x - x[0] + gap / 2) / (x[-1] - x[0] + gap)
         curves = (torch.stack([share, 1 - share]) + _BEYOND).log()
         powers = torch.stack([values["density.rise"], values["density.fall"]], -1)
@@ -106,7 +101,7 @@ class _Narrowness(NamedTuple):
 
     @classmethod
     def of(cls, signals: Signals) -> _Narrowness:
-        x, lengths = sites_of(signals.windows).points[:, 0], _lengths(signals).log()
+        x, lengths = signals.places, _lengths(signals).log()
         return cls(x, interpolate(signals.windows.middles[:, 0], (median(lengths) - lengths).clamp_min(0), x))
 
 

@@ -16,7 +16,6 @@ from ...devices import number
 from ...kernels.exponential import fading_sums
 from ...kernels.profile import Profile
 from ...kernels.terms import Term
-from ...process import sites_of
 from ..signals import Signals
 
 if TYPE_CHECKING:
@@ -33,9 +32,8 @@ def kicked(
     knots, one = _Knots.of(signals), number(1.0, length).expand_as(length)
     log_scale, warp, length = _Profiles.apply(kicks, length, knots)
     scale = Profile(knots.places, log_scale, logarithmic=True)
-    return Term(
-        "matern12", one[..., 0], length, None, scale, Profile(knots.places, warp, one.expand(-1, -1, 2)), name
-    )
+    warped = Profile(knots.places, warp, one.expand(-1, -1, 2))
+    return Term("matern12", one[..., 0], length, None, scale, warped, name)
 
 
 def explained_by_kicks(
@@ -57,7 +55,7 @@ class _Knots(NamedTuple):
     @classmethod
     def of(cls, signals: Signals) -> _Knots:
         def find() -> _Knots:
-            x, step = sites_of(signals.windows).points[:, 0], signals.features["gap"][:1]
+            x, step = signals.places, signals.features["gap"][:1]
             margin = step * 2 ** torch.arange(_MARGIN, dtype=x.dtype, device=x.device)
             places = torch.cat([x[0] - margin.flip(0), x, x[-1] + margin])
             gaps = torch.cat([margin[-1:], places.diff(), step])
